@@ -25,6 +25,7 @@ export const PENSTOCKS: Readonly<Record<string, Variant>> = {
   "penstock-kernel": { label: "Kernel TCP", kernel: true },
   "penstock-fifo": { label: "First-in, first-out pool", env: { PENSTOCK_POOL: "fifo" } },
   "penstock-nomark": { label: "No read mark", env: { PENSTOCK_READ_MARK: "0" } },
+  "penstock-paged": { label: "Frames in pages", env: { PENSTOCK_FRAMES: "paged" } },
   "penstock-volume": { label: "Volume, not directory", volume: true },
 };
 

@@ -1,4 +1,5 @@
 /** Reads and checks, on the main thread, all that a worker's TLS needs. */
+import { readVariable } from "../ffi/environment.ts";
 import { cString } from "../ffi/system.ts";
 import { opensslError, tls } from "../ffi/tls.ts";
 import { type CertificateOrigin, type CertificatePlan, Credential } from "./certificates.ts";
@@ -178,8 +179,7 @@ async function createKeyLog(path: string, log: (line: string) => void): Promise<
 
 function chooseBackend(): CipherBackend {
   const variable = "PENSTOCK_CIPHER";
-  const readable = Deno.permissions.querySync({ name: "env", variable }).state === "granted";
-  const wanted = readable ? Deno.env.get(variable) : undefined;
+  const wanted = readVariable(variable);
   const best = bestCipherBackend();
   if (!wanted || wanted === best) return best;
   if (wanted === "openssl") return wanted;

@@ -1,6 +1,7 @@
 /** The public name and range of each limit that can be changed, and which layer takes it. */
 import { DEFAULT_TICKET_LIFETIME_MS } from "../crypto/credentials.ts";
 import { DEFAULT_TLS_LIMITS as tls, type TlsLimits } from "../crypto/limits.ts";
+import { readVariable } from "../ffi/environment.ts";
 import { DEFAULT_HTTP_LIMITS as http, type HttpLimits } from "../stack/http/options.ts";
 import { DEFAULT_IP_LIMITS as ip, type IpLimits } from "../stack/ip/config.ts";
 import { DEFAULT_LINK_LIMITS as link, type LinkLimits } from "../stack/link/device.ts";
@@ -88,8 +89,7 @@ export interface LayerLimits {
 /** The benchmark measures what the read mark is worth by moving it. */
 function readMarkSegments(): number {
   const variable = "PENSTOCK_READ_MARK";
-  const granted = Deno.permissions.querySync({ name: "env", variable }).state === "granted";
-  const text = granted ? Deno.env.get(variable) : undefined;
+  const text = readVariable(variable);
   if (!text) return tcp.readMarkSegments;
   if (/^\d{1,3}$/.test(text)) return Number(text);
   throw new Error(`${variable} must be from 0 to 999 segments, but is ${JSON.stringify(text)}`);

@@ -1,5 +1,6 @@
 /** A source is prepared once, on the main thread. Each worker opens its storage from the plan. */
 import type { Arena } from "../ffi/arena.ts";
+import { readVariable } from "../ffi/environment.ts";
 import { describeErrno, system } from "../ffi/system.ts";
 import { chooseFileQueue, createQueue, QUEUE_ARENA_BYTES } from "./create_queue.ts";
 import {
@@ -145,8 +146,7 @@ async function isDirectory(path: string): Promise<boolean> {
 
 function readPoolOrder(): PoolOrder {
   const variable = "PENSTOCK_POOL";
-  if (Deno.permissions.querySync({ name: "env", variable }).state !== "granted") return "lifo";
-  const order = Deno.env.get(variable) || "lifo";
+  const order = readVariable(variable) ?? "lifo";
   if (order === "lifo" || order === "fifo") return order;
   throw new Error(`${variable} must be lifo or fifo, but is ${JSON.stringify(order)}`);
 }

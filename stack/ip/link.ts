@@ -5,6 +5,8 @@ import { Gather } from "../wire/gather.ts";
 export interface Link extends Disposable {
   /** Descriptors that poll readable when `receive` has work. */
   readonly fds: readonly number[];
+  /** Whether a large frame is cheaper for it in one piece of memory: see `FrameLayout`. */
+  readonly takesWholeFrames: boolean;
   /** Adds the frames that have arrived to an empty batch, as far as it has room. Never blocks. */
   receive(batch: FrameBatch): void;
   /**

@@ -5,6 +5,7 @@ import type { IpVersion, Mac } from "../wire/address.ts";
 import { ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, ETHERNET_BYTES } from "../wire/ethernet.ts";
 import { MacWords, writeEthernet, writeMac } from "../wire/ethernet.ts";
 import { requestNothing, VIRTIO_BYTES } from "../wire/virtio.ts";
+import { FrameLayout } from "./frame_layout.ts";
 import { FrameQueue, type Link } from "./link.ts";
 
 /** What comes before the network layer's header in a queued frame. */
@@ -18,6 +19,7 @@ export class Output {
   readonly queue: FrameQueue;
   readonly view: DataView;
   readonly mac: MacWords;
+  readonly layout: FrameLayout;
   readonly #bytes: Uint8Array;
   readonly #link: Link;
   readonly #metrics: Metrics;
@@ -26,6 +28,7 @@ export class Output {
     this.queue = new FrameQueue(memory);
     this.view = memory.view;
     this.mac = new MacWords(mac);
+    this.layout = new FrameLayout(link.takesWholeFrames);
     this.#bytes = memory.bytes;
     this.#link = link;
     this.#metrics = metrics;
@@ -73,6 +76,8 @@ export class Output {
     const dropped = this.#link.transmit(this.queue);
     this.queue.clear();
     this.#metrics.add(Counter.framesSent, frames - dropped);
-    if (dropped > 0) this.#metrics.add(Drop.link_full, dropped);
+    if (dropped === 0) return;
+    this.#metrics.add(Drop.link_full, dropped);
+    this.layout.onDrop();
   }
 }

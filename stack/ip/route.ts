@@ -80,14 +80,15 @@ export class IpRoute implements Route {
   }
 
   #writeHeaders(header: number, payloadBytes: number, segmentBytes: number, ecn: number): void {
-    const { view, mac } = this.#context.output;
+    const { view, mac, layout } = this.#context.output;
     const template = this.#template;
     const version = template.source.version;
     const tcpStart = ETHERNET_BYTES + this.ipHeaderBytes;
     const tcp = header + VIRTIO_BYTES + tcpStart;
     const tcpBytes = this.#tcpHeaderBytes + payloadBytes;
     let segments = 1;
-    requestChecksum(view, header, tcpStart, tcpStart + this.#tcpHeaderBytes, payloadBytes);
+    const headBytes = layout.headBytes(tcpStart + this.#tcpHeaderBytes, payloadBytes);
+    requestChecksum(view, header, tcpStart, headBytes);
     if (payloadBytes > segmentBytes) {
       const cwr = (view.getUint8(tcp + TCP_FLAGS_OFFSET) & CWR) !== 0;
       requestSegments(view, header, version, segmentBytes, cwr);

@@ -53,6 +53,7 @@ export interface Device {
   readonly queues: readonly (readonly PortHandle[])[];
   /** Other hosts share the link, and one of them may have our addresses. */
   readonly mayConflict: boolean;
+  readonly takesWholeFrames?: boolean;
 }
 
 /** Opens a queue through `open`, which returns an errno. `advice` says how to mend some of them. */

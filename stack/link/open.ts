@@ -15,6 +15,7 @@ export interface LinkPlan {
   readonly host: HostConfig;
   /** The queues that this worker receives from. It transmits on the first. */
   readonly queues: readonly PortHandle[];
+  readonly takesWholeFrames: boolean;
   readonly mailbox: MailboxPlan | null;
   readonly capture: CapturePlan | null;
 }
@@ -28,6 +29,7 @@ export function openLink(plan: LinkPlan, arena: Arena): Link {
 
 class DeviceLink implements Link {
   readonly fds: readonly number[];
+  readonly takesWholeFrames: boolean;
   readonly #shim = linkShim();
   readonly #device: string;
   readonly #arena: Arena;
@@ -38,17 +40,16 @@ class DeviceLink implements Link {
   #firstQueue = 0;
 
   constructor(plan: LinkPlan, arena: Arena) {
+    this.takesWholeFrames = plan.takesWholeFrames;
     this.#device = plan.device;
     this.#arena = arena;
     this.#queues = plan.queues.map(portPointer);
     this.#mailbox = plan.mailbox && new Mailbox(plan.mailbox, arena);
     this.#capture = plan.capture && new Capture(plan.capture, arena);
     this.#state = arena.allocate(FIELDS * 4);
-    const fds = this.#queues.flatMap((
-      queue,
-    ) => [this.#shim.ps_link_fd(queue), this.#shim.ps_link_watch_fd(queue)]).filter((fd) =>
-      fd >= 0
-    );
+    const { ps_link_fd, ps_link_watch_fd } = this.#shim;
+    const fds = this.#queues.flatMap((queue) => [ps_link_fd(queue), ps_link_watch_fd(queue)])
+      .filter((fd) => fd >= 0);
     this.fds = this.#mailbox === null ? fds : [...fds, this.#mailbox.fd];
   }
 

@@ -1,4 +1,5 @@
 /** `--net packet:IFACE`: a packet socket for each worker, on an interface that the kernel keeps. */
+import { readVariable } from "../../ffi/environment.ts";
 import { linkShim, type PortHandle, portPointer } from "../../ffi/link.ts";
 import { check, system } from "../../ffi/system.ts";
 import { Addressing } from "../ip/addressing.ts";
@@ -14,6 +15,7 @@ import { packetFilter } from "./packet_filter.ts";
 
 export function openPacket(name: string, request: DeviceRequest): Device {
   const { resources } = request;
+  const takesWholeFrames = readFrameLayout() === "whole";
   const device = findEthernet(name);
   const { subnets, routes, isKernels } = describeLan(name, device, request);
   const addresses = subnets.map(({ address }) => address);
@@ -33,7 +35,14 @@ export function openPacket(name: string, request: DeviceRequest): Device {
   const sockets = openSockets(device, host, request);
   if (!isKernels) addMacs(sockets[0], device, new Addressing(host));
   request.log(`packet:${name} answers other machines on its network, and not this one`);
-  return { name, host, ports, queues: sockets.map((one) => [one]), mayConflict: !isKernels };
+  const queues = sockets.map((one) => [one]);
+  return { name, host, ports, queues, mayConflict: !isKernels, takesWholeFrames };
+}
+
+function readFrameLayout(): "whole" | "paged" {
+  const layout = readVariable("PENSTOCK_FRAMES") ?? "whole";
+  if (layout === "whole" || layout === "paged") return layout;
+  throw new LinkError(`PENSTOCK_FRAMES must be whole or paged, but is ${JSON.stringify(layout)}`);
 }
 
 function findEthernet(name: string): Interface {

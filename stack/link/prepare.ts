@@ -64,6 +64,7 @@ export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
     device: device.name,
     host: { ...device.host, mtu, limits, announce: worker === 0 && !device.host.pointToPoint },
     queues,
+    takesWholeFrames: device.takesWholeFrames ?? false,
     mailbox: mailboxes[worker],
     capture,
   }));

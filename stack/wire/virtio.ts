@@ -13,20 +13,6 @@ const SEGMENT_ECN = 0x80;
 
 export const TCP_CHECKSUM_OFFSET = 16;
 
-const PAGE_BYTES = 4096;
-/** With Linux's own fields, this much still fits an allocation of half a page. */
-const MAX_HEAD_BYTES = 1600;
-
-/**
- * What to give as `hdr_len`. Linux keeps that much in a frame's head, and the rest in whole pages.
- * Reads are whole blocks, so headers and TLS framing would take a last page that is nearly empty,
- * and a receiver on this machine would narrow its window for the waste.
- */
-function headBytes(headerBytes: number, payloadBytes: number): number {
-  const bytes = headerBytes + payloadBytes % PAGE_BYTES;
-  return bytes <= MAX_HEAD_BYTES ? bytes : headerBytes;
-}
-
 /** The frame is finished as it stands. */
 export function requestNothing(view: DataView, header: number): void {
   view.setInt32(header, 0);
@@ -34,16 +20,15 @@ export function requestNothing(view: DataView, header: number): void {
   view.setUint16(header + 8, 0);
 }
 
-/** The TCP header lies from `tcpStart` to `headerBytes` in the frame, its checksum unfinished. */
+/** The TCP header at `tcpStart` has its checksum unfinished. `headBytes` is `hdr_len`. */
 export function requestChecksum(
   view: DataView,
   header: number,
   tcpStart: number,
-  headerBytes: number,
-  payloadBytes: number,
+  headBytes: number,
 ): void {
   view.setUint16(header, NEEDS_CHECKSUM, true);
-  view.setUint32(header + 2, headBytes(headerBytes, payloadBytes), true);
+  view.setUint32(header + 2, headBytes, true);
   view.setUint16(header + 6, tcpStart, true);
   view.setUint16(header + 8, TCP_CHECKSUM_OFFSET, true);
 }

@@ -7,9 +7,10 @@ import { Site } from "./site.ts";
 
 const SIZES = [1, 300_000];
 
-async function assertRefused(namespace, site, flags, message) {
+async function assertRefused(namespace, site, flags, message, env = {}) {
   const { code, stderr } = await runCli(["serve", site.directory, ...flags.split(" ")], {
     namespace,
+    env,
   });
   assert.notEqual(code, 0, flags);
   assert.match(stderr.trim().split("\n").at(-1), message);
@@ -60,6 +61,8 @@ namespaceTest("a link that cannot work is refused with its cause", async () => {
   for (const [flags, message] of Object.entries(cases)) {
     await assertRefused(network.server, site, `--net ${flags}`, message);
   }
+  const env = { PENSTOCK_FRAMES: "huge" };
+  await assertRefused(network.server, site, "--net packet:eth0", /whole or paged.*"huge"/, env);
 });
 
 for (const isDownFirst of [false, true]) {

@@ -212,6 +212,7 @@ export function wireFrames(memory, queue) {
 /** A `Link` in memory. `onFrame` gets each wire-sized frame; by default they gather in `sent`. */
 export class MemoryLink {
   fds = [];
+  takesWholeFrames = true;
   sent = [];
   /** Other workers' links. */
   siblings = [];
