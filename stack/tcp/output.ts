@@ -30,14 +30,9 @@ export function sendUnconnected(context: TcpContext, addresses: AddressPair): vo
 export function sendReset(context: TcpContext, addresses: AddressPair, cause: Segment): void {
   if (cause.has(Flag.RST)) return;
   const { destinationPort: from, sourcePort: to } = cause;
+  const end = (cause.sequence + cause.length) | 0;
   if (cause.has(Flag.ACK)) context.outgoing.start(from, to, cause.acknowledgment, 0, Flag.RST);
-  else {context.outgoing.start(
-      from,
-      to,
-      0,
-      (cause.sequence + cause.length) | 0,
-      Flag.RST | Flag.ACK,
-    );}
+  else context.outgoing.start(from, to, 0, end, Flag.RST | Flag.ACK);
   sendUnconnected(context, addresses);
 }
 

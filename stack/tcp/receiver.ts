@@ -5,8 +5,11 @@ import { Reassembly } from "./reassembly.ts";
 export const RECEIVE_WINDOW_BYTES = 32 * 1024;
 /** The window's right edge moves in steps of this or more (RFC 9293, section 3.8.6.2.2). */
 const WINDOW_STEP_BYTES = 1460;
-/** A response usually carries the ACK of its request long before this. */
-const DELAYED_ACK_MS = 40;
+/**
+ * A response carries the ACK of its request unless it waits longer than this for the disk. Clients
+ * allow 200 ms (RFC 8985, section 7.2), and a busy worker can least afford a frame for each request.
+ */
+const DELAYED_ACK_MS = 150;
 /** As many as fit beside the timestamps. */
 const SACK_BLOCKS = 3;
 

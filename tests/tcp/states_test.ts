@@ -92,11 +92,21 @@ scripted("a segment with an old timestamp is not taken (PAWS)", (client, world) 
 }, { client: { timestamps: true } });
 
 scripted("an ACK waits for a reply that is being read, and for nothing else", (client, world) => {
-  world.storage.latencyMs = () => 100;
+  world.storage.latencyMs = () => 300;
   const text = request("small");
   expect(client.connect().send({ text: text.slice(0, 6) }), { flags: "A", ack: 6 });
   expect(client.send({ text: text.slice(6) }));
-  expect(client.wait(50), { flags: "A", ack: text.length });
+  expect(client.wait(140));
+  expect(client.wait(20), { flags: "A", ack: text.length });
+});
+
+scripted("a reply from a busy disk carries the ACK of its request", (client, world) => {
+  world.storage.latencyMs = () => 100;
+  const text = request("small");
+  expect(client.connect().send({ text }));
+  const [first] = client.wait(110);
+  assert.equal(first.ack, text.length);
+  assert.match(new TextDecoder().decode(first.data), /^HTTP\/1.1 200 /);
 });
 
 scripted("a keep-alive probe is answered", (client) => {
