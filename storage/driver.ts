@@ -56,6 +56,8 @@ export interface Driver extends Disposable {
 export const BATCH_COMMANDS = 128;
 /** The kernel holds a submission back until it has prepared all of it, while the disk may be idle. */
 const SUBMIT_COMMANDS = 8;
+/** With this many commands out the disk has work, so the rest can share one doorbell. */
+const BUSY_COMMANDS = 16;
 /** Then the loop turns and reuses their buffers, or the disk would run dry while all were sent. */
 const REAP_COMMANDS = 16;
 const COMMAND_BYTES = 56;
@@ -108,7 +110,9 @@ export class CommandTable {
     const queued = this.#queued;
     let done = 0;
     while (done < this.#queuedCount) {
-      const count = Math.min(this.#queuedCount - done, SUBMIT_COMMANDS);
+      const left = this.#queuedCount - done;
+      const busy = this.outstanding - left >= BUSY_COMMANDS;
+      const count = Math.min(left, busy ? BATCH_COMMANDS : SUBMIT_COMMANDS);
       for (let i = 0; i < count; i++) this.#encode(queued[done + i], i);
       const taken = this.#port.submit(this.#commands, count);
       done += taken;

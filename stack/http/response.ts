@@ -38,8 +38,8 @@ const OPENINGS = new Map(
   ]),
 );
 
-/** A segment that is missing now may exist in a moment, so no error may be cached. */
 const PIECE_BYTES = 16 * 1024;
+/** A segment that is missing now may exist in a moment, so no error may be cached. */
 const ERROR_HEADERS = "Content-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n";
 
 /** What a body is an edition of. */
