@@ -7,8 +7,8 @@ import { globSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
 import { buildShim } from "../ffi/build.ts";
-import { Toolchain } from "../ffi/toolchain.ts";
 import { formatTally, type Job, runJobs } from "./runner.ts";
+import { sanitizerEnvironment } from "./sanitizer.ts";
 import { setUpTask, thisMachine } from "./setup.ts";
 
 const FUZZ_RUNS = "1000000";
@@ -17,13 +17,10 @@ const FILE_TIMEOUT_MS = 8 * 60_000;
 const SLOW = /vm|live|browser|player|haproxy/;
 /** Short files that between them reach every part of the shim. */
 const QUICK_SANITIZED = ["crypto/sanitizer", "crypto/ciphers", "crypto/handshake"];
-/** Files that run no curl or GnuTLS. Those hang under the sanitizer's runtime, which they inherit. */
 const SANITIZED = [
-  ...QUICK_SANITIZED,
-  ...["credentials", "half_close", "overload", "records", "tickets", "tls_fuzz"]
-    .map((name) => `crypto/${name}`),
-  ...["disk/directory", "disk/faults", "disk/queue", "net/segment", "net/mailbox"],
-  ...["kernel/transport", "kernel/listen", "volume/catalogue", "volume/cli"],
+  ...["tests/crypto/", "tests/net/", "disk/directory", "disk/faults", "disk/queue"],
+  ...["kernel/transport", "kernel/listen", "kernel/serve", "server/serving"],
+  ...["volume/catalogue", "volume/cli", "volume/serve"],
 ];
 
 function checks(): Job[] {
@@ -48,18 +45,6 @@ function testFiles(pattern: string, words: readonly string[]): Job[] {
     .map((path) => ({ name: path, args: ["test", "-A", "--no-check", path] }));
 }
 
-function sanitizerEnvironment(): Record<string, string> {
-  const runtime = thisMachine.read([...new Toolchain().command, "-print-file-name=libasan.so"]);
-  if (!runtime?.startsWith("/")) throw new Error("The C compiler has no libasan.so: use gcc");
-  return {
-    PENSTOCK_SANITIZE: "1",
-    LD_PRELOAD: runtime.trim(),
-    // Deno frees little at exit, and V8 handles some faults itself.
-    ASAN_OPTIONS: "detect_leaks=0:handle_segv=0",
-    UBSAN_OPTIONS: "print_stacktrace=1",
-  };
-}
-
 async function main(): Promise<boolean> {
   const flag = { type: "boolean" } as const;
   const { values: { fuzz, long, sanitize }, positionals: words } = parseArgs({
@@ -79,6 +64,7 @@ async function main(): Promise<boolean> {
   }
   buildShim({ strict: true });
 
+  using resources = new DisposableStack();
   const whole = words.length === 0 && !fuzz && !sanitize;
   const cores = navigator.hardwareConcurrency;
   const tally = await runJobs([...files, ...whole ? checks() : []], {
@@ -87,7 +73,7 @@ async function main(): Promise<boolean> {
     env: {
       ...fuzz && { PENSTOCK_FUZZ_RUNS: Deno.env.get("PENSTOCK_FUZZ_RUNS") ?? FUZZ_RUNS },
       ...long && { PENSTOCK_LONG: "1" },
-      ...sanitize && sanitizerEnvironment(),
+      ...sanitize && sanitizerEnvironment(resources),
     },
   });
   console.log(`\n${formatTally(tally)}`);
