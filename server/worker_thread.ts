@@ -10,8 +10,8 @@ import type {} from "./worker.ts";
 
 /** How long a worker gets to free its resources, and then its thread to end. */
 const EXIT_TIMEOUT_MS = 5000;
-/** A request's garbage dies young, and V8's own choice would keep 32 MiB for it. */
-const YOUNG_HEAP_MIB = 6;
+/** Enough for a request that waits for the disk to die young. V8's own choice would be 32 MiB. */
+const YOUNG_HEAP_MIB = 12;
 
 export interface ThreadListener {
   onLog(line: string): void;
