@@ -23,6 +23,8 @@ import { canHold, PENSTOCKS, SERVER_NAMES } from "./servers.ts";
 import { sum } from "./statistics.ts";
 import { DEFAULT_SUITES, expand, type Planned, SUITES, times } from "./suites.ts";
 
+const CHANGES = Object.keys(PENSTOCKS).slice(1).map((name) => name.replace("penstock-", ""));
+
 const HELP = `Usage: deno task bench [FLAGS]
 
 With no flags, runs every suite and rewrites docs/performance.md. Lists are joined by commas.
@@ -31,17 +33,15 @@ With no flags, runs every suite and rewrites docs/performance.md. Lists are join
 
 These narrow a suite. Without --suite, they describe cells of your own:
   --servers LIST          penstock,nginx-disk. Also nginx-malloc, nginx-ram, h2o-disk, h2o-ram,
-                          deno-ram, PEER:SETTING, and ${
-  Object.keys(PENSTOCKS).slice(1, 3).join(", ")
-},
-                          ${Object.keys(PENSTOCKS).slice(3).join(", ")}
+                          deno-ram, PEER:SETTING, and penstock-CHANGE, where CHANGE is one of
+                          ${CHANGES.join(", ")}
   --connections LIST      256
   --scheme LIST           https. Also http.
   --path LIST             direct. Also delay (10-40 ms) and loss (the same, with 1% lost).
   --workload LIST         wrk, or saturate above 1,000 connections. Also paced, handshakes, storm.
   --rate GBITS            The offered load of paced and storm: 2
 
-  --seconds N             The measured window: 3
+  --seconds N             The measured window: 5
   --warm-up N             Seconds of load before it, in which V8 compiles: 6
   --runs N                For every cell: 3, or as the suite has it
   --perf FILE             Profile the server's core during the window. Further runs add .2, .3...
@@ -154,7 +154,7 @@ await runCommand(async () => {
   const groups = Map.groupBy(planned, conditionsOf);
   let profiles = 0;
   const timing = {
-    seconds: numbers("seconds", values.seconds, [0.1, 3600])?.[0] ?? 3,
+    seconds: numbers("seconds", values.seconds, [0.1, 3600])?.[0] ?? 5,
     warmUpSeconds: numbers("warm-up", values["warm-up"], [0, 3600])?.[0] ?? 6,
     nextProfile: () => values.perf && values.perf + (++profiles > 1 ? `.${profiles}` : ""),
   };

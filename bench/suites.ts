@@ -1,4 +1,4 @@
-/** The default matrix. Cells behind a headline claim run three times, and the rest once or twice. */
+/** The default matrix. Cells behind a headline claim run three or five times, the rest fewer. */
 import { PEERS } from "./peers.ts";
 import type { Cell } from "./results.ts";
 import { PENSTOCKS, TUNED } from "./servers.ts";
@@ -50,13 +50,13 @@ export const SUITES: Readonly<Record<string, readonly Grid[]>> = {
     {
       workload: "wrk",
       connections: [256, 1000],
-      servers: { ...times(1, ALL), ...times(3, [...MAIN, TUNED]) },
+      servers: { ...times(1, ALL), ...times(3, ["nginx-ram", TUNED]), ...times(5, FROM_DISK) },
     },
     {
       workload: "wrk",
       connections: [256, 1000],
       schemes: ["http"],
-      servers: { ...times(1, ALL), ...times(3, ["penstock", "nginx-disk", TUNED]) },
+      servers: { ...times(1, ALL), [TUNED]: 3, ...times(5, ["penstock", "nginx-disk"]) },
     },
   ],
   middlebox: [
@@ -100,7 +100,7 @@ export const SUITES: Readonly<Record<string, readonly Grid[]>> = {
     connections: [256],
     offeredGigabits: 2,
     // nginx's cheapest setting blocks on the disk, so one that does not runs beside it.
-    servers: { ...times(1, MAIN), ...times(3, ["penstock", "nginx-disk", NGINX_THREADS]) },
+    servers: { ...times(1, MAIN), ...times(5, ["penstock", "nginx-disk", NGINX_THREADS]) },
   }],
   ablation: [
     { workload: "wrk", connections: [256], servers: times(3, Object.keys(PENSTOCKS)) },
