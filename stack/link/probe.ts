@@ -20,7 +20,7 @@ const WAIT_MS = 40;
 export async function refuseAddressesInUse({ name, host, queues }: Device): Promise<void> {
   using arena = new Arena(LINK_ARENA_BYTES);
   const plan = { device: name, host, queues: queues.flat(), mailbox: null, capture: null };
-  using link = openLink(plan, arena);
+  using link = openLink({ ...plan, takesWholeFrames: false }, arena);
   const addressing = new Addressing(host);
   const messages = new Messages(new Output(link, arena, new Metrics(), addressing.mac));
   const batch = new FrameBatch(arena);

@@ -3,11 +3,11 @@ import type { AddressPair, Route } from "../ip/types.ts";
 import type { Gather } from "../wire/gather.ts";
 import { Ecn, Flag, type Segment } from "../wire/tcp.ts";
 import { type Negotiated, type TcpContext, timestampNow } from "./context.ts";
+import { FrameSize, MAX_FRAME_BYTES } from "./frame_size.ts";
 import type { Receiver } from "./receiver.ts";
+import type { SendState } from "./send_state.ts";
 import type { Entry } from "./table.ts";
 
-/** The payload of a frame that the link cuts into segments, and the most segments in one. */
-const MAX_FRAME_BYTES = 64_940;
 const MAX_FRAME_SEGMENTS = 128;
 const CHALLENGE_INTERVAL_MS = 100;
 
@@ -56,6 +56,7 @@ export class Output {
   readonly #entry: Entry;
   readonly #agreed: Negotiated;
   readonly #receiver: Receiver;
+  readonly #frameSize = new FrameSize();
 
   constructor(
     context: TcpContext,
@@ -97,11 +98,13 @@ export class Output {
     data: Gather,
     skip: number,
     length: number,
-    mss: number,
+    state: SendState,
     again: boolean,
   ): void {
     const view = this.#context.memory.view;
-    const frameBytes = Math.min(MAX_FRAME_BYTES / mss | 0, MAX_FRAME_SEGMENTS) * mss;
+    const { mss } = state;
+    const mostBytes = again ? MAX_FRAME_BYTES : this.#frameSize.next(state, position + length);
+    const frameBytes = Math.max(1, Math.min(mostBytes / mss | 0, MAX_FRAME_SEGMENTS)) * mss;
     // A retransmission is never marked as ECN-capable (RFC 3168, section 6.1.5).
     const ecn = this.#agreed.ecn && !again ? Ecn.Capable : Ecn.NotCapable;
     for (let done = 0; done < length;) {

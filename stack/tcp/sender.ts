@@ -309,7 +309,7 @@ export class Sender {
     const state = this.state;
     state.highest = Math.max(state.highest, end);
     if (data === null) this.#output.control(start, Flag.FIN);
-    else this.#output.data(start, data, skip | 0, (end - start) | 0, state.mss, again);
+    else this.#output.data(start, data, skip | 0, (end - start) | 0, state, again);
   }
 
   /** While anything is outstanding, some timer runs. */
