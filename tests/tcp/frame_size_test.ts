@@ -11,7 +11,8 @@ function lateReader(client, world, rttMs) {
   client.syn({ scale: SCALE });
   client.wait(rttMs - 1);
   client.window = 64_000 >> SCALE;
-  let ack = client.send({ text: request() }).at(-1)?.end ?? 0;
+  let ack = client.send({ text: request() }).at(-1).end;
+  client.wait(rttMs - 1);
   const frames = () => world.metrics.values[Counter.framesSent];
   return (windowBytes) => {
     const before = frames();
