@@ -50,7 +50,11 @@ export const SUITES: Readonly<Record<string, readonly Grid[]>> = {
     {
       workload: "wrk",
       connections: [256, 1000],
-      servers: { ...times(1, ALL), ...times(3, ["nginx-ram", TUNED]), ...times(5, FROM_DISK) },
+      servers: {
+        ...times(1, ALL),
+        ...times(3, ["nginx-ram", TUNED]),
+        ...times(5, [...FROM_DISK, "penstock-volume"]),
+      },
     },
     {
       workload: "wrk",
