@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { signUrl } from "../../mod.ts";
 import { Random } from "../seeded.ts";
 import { onBothTransports, startServer, until } from "../support/server.ts";
-import { descriptorsOf, scratch, workersOf } from "./support.ts";
+import { assertSameResources, descriptorsOf, scratch, workersOf } from "./support.ts";
 
 const movie = new Random(4).bytes(4_000_000);
 
@@ -38,7 +38,7 @@ onBothTransports("a crashed worker is freed and replaced", async ({ start }) => 
     assert.notEqual((await server.curl("-X", method, `${server.https}/none`)).code, 0);
     await server.logged(new RegExp(`^Worker 0 was replaced after ${waitMs} ms$`, "m"));
     assert.notEqual((await download).code, 28, "no client is left waiting");
-    assert.deepEqual(nativeResources(server.pid), before);
+    assertSameResources(nativeResources(server.pid), before);
   };
 
   await crash("GET", 100);

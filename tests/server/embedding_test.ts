@@ -5,7 +5,15 @@ import { shimPath } from "../../ffi/library.ts";
 import { OptionsError, serve, ServeError } from "../../mod.ts";
 import { Namespace, namespaceTest } from "../support/namespaces.ts";
 import { runProgram, until } from "../support/server.ts";
-import { descriptorsOf, get, LOCAL, scratch, textOf, workersOf } from "./support.ts";
+import {
+  assertSameResources,
+  descriptorsOf,
+  get,
+  LOCAL,
+  scratch,
+  textOf,
+  workersOf,
+} from "./support.ts";
 
 const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 
@@ -20,16 +28,6 @@ function residue() {
   const rings = Deno.readTextFileSync("/proc/self/maps").split("\n")
     .filter((line) => line.includes("io_uring")).length;
   return { descriptors: descriptorsOf("self"), workers: workersOf("self"), rings };
-}
-
-/** Deno may hold the reactor of one Worker that has ended. It never holds more. */
-function assertResidue(before) {
-  const now = residue();
-  const [fewer, more] = [before, now].sort((a, b) => a.descriptors.length - b.descriptors.length);
-  const reactor = more.descriptors.length > fewer.descriptors.length
-    ? ["anon_inode:[eventfd]", "anon_inode:[eventpoll]"]
-    : [];
-  assert.deepEqual(more, { ...fewer, descriptors: [...fewer.descriptors, ...reactor].sort() });
 }
 
 Deno.test("two servers share a process, and each has its own files and figures", async () => {
@@ -78,7 +76,7 @@ Deno.test("neither disposal nor a failed start leaves anything behind", async (t
   assert.deepEqual(before.workers, []);
   await cycle("threads");
   await cycle("auto");
-  assertResidue(before);
+  assertSameResources(residue(), before);
 
   const failures = [
     ["source", { source: files.at("none") }, /none: No such file/],
@@ -95,7 +93,7 @@ Deno.test("neither disposal nor a failed start leaves anything behind", async (t
       assert(error instanceof ServeError);
       assert.equal(error.code, code);
       assert.match(error.message, message);
-      assertResidue(before);
+      assertSameResources(residue(), before);
     });
   }
 });

@@ -1,3 +1,4 @@
+import assert from "node:assert/strict";
 import { dirname } from "node:path";
 
 /** A temporary directory that holds `files`: text or bytes by name. */
@@ -45,6 +46,15 @@ export function descriptorsOf(pid) {
       return []; // The listing's own.
     }
   }).sort();
+}
+
+/** Compares two records with `descriptors`. Deno may hold the reactor of one Worker that has ended. */
+export function assertSameResources(...records) {
+  const [fewer, more] = records.sort((a, b) => a.descriptors.length - b.descriptors.length);
+  const reactor = more.descriptors.length > fewer.descriptors.length
+    ? ["anon_inode:[eventfd]", "anon_inode:[eventpoll]"]
+    : [];
+  assert.deepEqual(more, { ...fewer, descriptors: [...fewer.descriptors, ...reactor].sort() });
 }
 
 /** Options for `serve` in a test's own process. */
