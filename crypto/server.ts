@@ -1,6 +1,6 @@
 /** One worker's TLS. */
 import type { Arena } from "../ffi/arena.ts";
-import { tls } from "../ffi/tls.ts";
+import { trimHeap } from "../ffi/process.ts";
 import { CertificateStore } from "./certificates.ts";
 import { Ciphers } from "./ciphers.ts";
 import type { TlsPlan } from "./credentials.ts";
@@ -63,7 +63,7 @@ export class TlsServer implements TlsAcceptor, Disposable {
     this.#queue = new HandshakeQueue(
       this.#limits,
       () => clocks.monotonicMs(),
-      () => tls().ps_tls_trim_heap(),
+      trimHeap,
     );
     this.#services = {
       queue: this.#queue,

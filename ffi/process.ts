@@ -1,4 +1,4 @@
-/** Bindings of `c/process.c`: who the process runs as, and where its threads run. */
+/** Bindings of `c/process.c`: who the process runs as, where its threads run, and its C heap. */
 import { lazySymbols } from "./library.ts";
 import { check, cString } from "./system.ts";
 
@@ -13,6 +13,7 @@ const native = lazySymbols({
   ps_thread_name: { parameters: ["buffer"], result: "i32" },
   ps_thread_id: { parameters: [], result: "i32" },
   ps_thread_exists: { parameters: ["i32"], result: "i32" },
+  ps_trim_heap: { parameters: [], result: "void" },
 });
 
 export interface User {
@@ -59,4 +60,9 @@ export function threadId(): number {
 /** Whether this process still has that thread. */
 export function threadExists(id: number): boolean {
   return native().ps_thread_exists(id) === 1;
+}
+
+/** Hands the C heap's free pages back to the kernel. */
+export function trimHeap(): void {
+  native().ps_trim_heap();
 }

@@ -27,7 +27,6 @@ export const tls = lazySymbols({
   ps_tls_output_bytes: { parameters: ["pointer"], result: "i32" },
   ps_tls_take_output: { parameters: ["pointer", "buffer", "i32"], result: "void" },
   ps_tls_outcome: { parameters: ["pointer", "buffer"], result: "void" },
-  ps_tls_trim_heap: { parameters: [], result: "void" },
 });
 
 /** OpenSSL's reason for this thread's latest failure. */

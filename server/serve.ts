@@ -1,7 +1,7 @@
 /** Starts a server: opens everything on the main thread, then hands each worker its plan. */
 import { shimPath } from "../ffi/library.ts";
 import { allowedCpus, becomeUser, findUser } from "../ffi/process.ts";
-import { Metrics } from "../stack/metrics.ts";
+import { Gauge, Metrics } from "../stack/metrics.ts";
 import { prepareSource } from "../storage/open.ts";
 import { AccessLog } from "./access_log/writer.ts";
 import type { Health } from "./admin/endpoint.ts";
@@ -17,6 +17,7 @@ import { type Settings, settingsOf } from "./settings.ts";
 import { type Snapshot, type Stats, statsOf, sumMetrics } from "./stats.ts";
 import { Supervisor } from "./supervisor.ts";
 import { oneLine, withoutRepeats } from "./text.ts";
+import { trimWhileCrowded } from "./trimming.ts";
 import { within } from "./waiting.ts";
 
 const RELOAD_PATIENCE_MS = 2000;
@@ -125,7 +126,12 @@ class RunningServer implements Server {
     // The workers have locked their buffers by now, and none has yet read a client's byte.
     if (user !== null) await step("user", () => becomeUser(user));
     await step("worker", () => Promise.all(this.#workers.map((worker) => worker.run())));
+    this.#resources.use(trimWhileCrowded(() => this.#openConnections()));
     this.#phase = "serving";
+  }
+
+  #openConnections(): number {
+    return this.#workers.reduce((sum, { metrics }) => sum + metrics.values[Gauge.connections], 0);
   }
 
   async #prepare(): Promise<WorkerPlan[]> {
@@ -221,7 +227,7 @@ class RunningServer implements Server {
     if (await within(drainDelay, forced)) return;
     const drained = Promise.all(this.#workers.map((worker) => worker.drain()));
     await within(drainTimeout, Promise.race([drained, forced]));
-    const left = this.stats().openConnections;
+    const left = this.#openConnections();
     if (left > 0) log(`Resetting ${left} unfinished connection${left === 1 ? "" : "s"}`);
   }
 

@@ -1,4 +1,4 @@
-// Who the process runs as, and where its threads run.
+// Who the process runs as, where its threads run, and its C heap.
 #include "shim.h"
 
 #include <grp.h>
@@ -7,6 +7,10 @@
 #include <signal.h>
 #include <sys/prctl.h>
 #include <unistd.h>
+
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 
 // Writes the user and group id of the user called `name`, or of user `uid` if the name is empty.
 EXPORT int32_t ps_user_find(const char *name, uint32_t uid, uint32_t *ids) {
@@ -53,3 +57,10 @@ EXPORT int32_t ps_thread_name(const char *name) { return or_errno(prctl(PR_SET_N
 EXPORT int32_t ps_thread_id(void) { return gettid(); }
 
 EXPORT int32_t ps_thread_exists(int32_t id) { return tgkill(getpid(), id, 0) == 0; }
+
+// Hands the C heap's free pages back to the kernel.
+EXPORT void ps_trim_heap(void) {
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+}

@@ -9,10 +9,6 @@
 #include <string.h>
 #include <time.h>
 
-#ifdef __GLIBC__
-#include <malloc.h>
-#endif
-
 enum { MAX_TICKET_KEYS = 24, KEY_LOG_BYTES = 1024 };
 
 struct ticket_key {
@@ -307,11 +303,4 @@ EXPORT void ps_tls_outcome(SSL *ssl, uint8_t *out) {
   SSL_get_client_random(ssl, outcome->client_random, sizeof outcome->client_random);
   SSL_get_server_random(ssl, outcome->server_random, sizeof outcome->server_random);
   memcpy(out, outcome, sizeof *outcome);
-}
-
-// Hands the C heap's free pages back to the kernel.
-EXPORT void ps_tls_trim_heap(void) {
-#ifdef __GLIBC__
-  malloc_trim(0);
-#endif
 }
