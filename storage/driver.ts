@@ -56,8 +56,9 @@ export interface Driver extends Disposable {
 export const BATCH_COMMANDS = 128;
 /** The kernel holds a submission back until it has prepared all of it, while the disk may be idle. */
 const SUBMIT_COMMANDS = 8;
-/** With this many commands out the disk has work, so the rest can share one doorbell. */
+/** This many large commands keep the disk busy for long, so the rest can share one doorbell. */
 const BUSY_COMMANDS = 16;
+const LARGE_COMMAND_BYTES = 128 * 1024;
 /** Then the loop turns and reuses their buffers, or the disk would run dry while all were sent. */
 const REAP_COMMANDS = 16;
 const COMMAND_BYTES = 56;
@@ -111,7 +112,8 @@ export class CommandTable {
     let done = 0;
     while (done < this.#queuedCount) {
       const left = this.#queuedCount - done;
-      const busy = this.outstanding - left >= BUSY_COMMANDS;
+      const busy = this.outstanding - left >= BUSY_COMMANDS &&
+        this.#byTag[queued[done]]!.length >= LARGE_COMMAND_BYTES;
       const count = Math.min(left, busy ? BATCH_COMMANDS : SUBMIT_COMMANDS);
       for (let i = 0; i < count; i++) this.#encode(queued[done + i], i);
       const taken = this.#port.submit(this.#commands, count);
