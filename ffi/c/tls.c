@@ -39,6 +39,11 @@ struct outcome {
   char key_log[KEY_LOG_BYTES];
 };
 
+// OpenSSL would free its locks at exit, under threads that are still running or just ending.
+__attribute__((constructor)) static void keep_openssl_at_exit(void) {
+  OPENSSL_init_crypto(OPENSSL_INIT_NO_ATEXIT, NULL);
+}
+
 // The reason for this thread's latest failure in OpenSSL, which it then forgets.
 EXPORT const char *ps_tls_error(void) {
   const char *reason = ERR_reason_error_string(ERR_peek_last_error());
