@@ -108,6 +108,13 @@ export const SUITES: Readonly<Record<string, readonly Grid[]>> = {
   }],
   ablation: [
     { workload: "wrk", connections: [256], servers: times(3, Object.keys(PENSTOCKS)) },
+    // With no cipher, the cost of a frame is a larger share.
+    {
+      workload: "wrk",
+      connections: [256],
+      schemes: ["http"],
+      servers: times(3, ["penstock", "penstock-paged"]),
+    },
     // On the direct path a whole chunk fits the window, so the read mark has nothing to do.
     {
       workload: "wrk",
