@@ -112,8 +112,10 @@ export function render(results: Results) {
   const list = (rows: readonly Measured[], columns: readonly Column<Measured>[]) =>
     table(rows, [SERVER, ...columns, RUNS]);
   const workload = (name: string) => suite("handshakes").filter((cell) => cell.workload === name);
-  const shipped = ({ path }: Measured) =>
-    suite("ablation").find((cell) => cell.server === "penstock" && cell.path === path);
+  const shipped = (variant: Measured) =>
+    suite("ablation").find((cell) =>
+      cell.server === "penstock" && describe(cell) === describe(variant)
+    );
   const share: Column<Measured> = [
     "Of Penstock's",
     (cell) => percent(figure(cell, "perServerSecond") / figure(shipped(cell), "perServerSecond")),

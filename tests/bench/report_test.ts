@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { coreTimes } from "../../bench/counters.ts";
 import { estimateTable, lossesTable, ratiosTable } from "../../bench/report/findings.ts";
-import { writeReport } from "../../bench/report/page.ts";
+import { render, writeReport } from "../../bench/report/page.ts";
 import { ticksTo } from "../../bench/report/plot.ts";
 import { judgeSoak } from "../../bench/report/soak.ts";
 import { comparisonTable } from "../../bench/report/tables.ts";
@@ -123,4 +123,14 @@ Deno.test("suites merge into one file, and the page is redrawn from it", () => {
   } finally {
     Deno.removeSync(docs, { recursive: true });
   }
+});
+
+Deno.test("a change is compared with the Penstock of its own conditions", () => {
+  const [https, http] = ["https", "http"].map((scheme) => ({ suite: "ablation", scheme }));
+  const cells = [
+    cell("penstock", [10], https),
+    cell("penstock", [40], http),
+    cell("penstock-paged", [30], http),
+  ];
+  assert.deepEqual(render({ cells }).parts.ablation.match(/\d+%/g), ["100%", "100%", "75%"]);
 });
