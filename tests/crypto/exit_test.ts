@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { shimPath } from "../../ffi/library.ts";
+import { Toolchain } from "../../ffi/toolchain.ts";
 import { scratch } from "../server/support.ts";
 import { runProgram } from "../support/server.ts";
 
@@ -7,7 +8,6 @@ Deno.test("OpenSSL is not torn down at exit, when other threads may still use it
   using files = scratch();
   const source = `${import.meta.dirname}/exit.c`;
   const flags = ["-Wall", "-Wextra", "-Werror", "-o", files.at("exit")];
-  const built = await runProgram(["cc", ...flags, source, "-ldl"]);
-  assert.equal(built.code, 0, built.stderr);
+  assert.equal(new Toolchain().run([...flags, source, "-ldl"]), null);
   assert.equal((await runProgram([files.at("exit"), shimPath()])).code, 0);
 });
