@@ -42,10 +42,10 @@
  * @module
  */
 export { OptionsError, ServeError, type ServeErrorCode } from "./server/errors.ts";
-export type { Limits } from "./server/limit_options.ts";
-export type { ServeOptions } from "./server/options.ts";
-export { serve, type Server } from "./server/serve.ts";
-export { type SignOptions, signUrl } from "./server/signing.ts";
-export type { Stats } from "./server/stats.ts";
-export type { Duration, Rate, Size } from "./server/units.ts";
+export type { Limits } from "./server/options/public_limits.ts";
+export type { ServeOptions } from "./server/options/public.ts";
+export { serve, type Server } from "./server/main/serve.ts";
+export { type SignOptions, signUrl } from "./server/main/signing.ts";
+export type { Stats } from "./server/admin/stats.ts";
+export type { Duration, Rate, Size } from "./server/options/units.ts";
 export * from "./storage/volume/mod.ts";

@@ -1,12 +1,12 @@
 /** What the three benchmark commands share: flags, setting up, saving and exiting. */
 import { fileURLToPath } from "node:url";
 import { UsageError } from "../cli/command.ts";
-import { Catalogue } from "./catalogue.ts";
-import type { Bench } from "./lab.ts";
-import { chooseCores, requireNamespaces } from "./machine.ts";
-import { closeScopes } from "./process.ts";
+import { Catalogue } from "./rig/catalogue.ts";
+import type { Bench } from "./rig/lab.ts";
+import { chooseCores, requireNamespaces } from "./rig/machine.ts";
+import { closeScopes } from "./rig/process.ts";
 import { FIGURES, writeReport } from "./report/page.ts";
-import { type Results, saveResults } from "./results.ts";
+import { type Results, saveResults } from "./report/results.ts";
 
 export const DOCS: string = fileURLToPath(new URL("../docs", import.meta.url));
 export const RESULTS = `${DOCS}/${FIGURES}/results.json`;

@@ -14,7 +14,7 @@ import {
   TARGET_SHARE,
   WINDOW_SWEEP_BYTES,
 } from "./disk/report.ts";
-import { execute, scope, sleep } from "./process.ts";
+import { execute, scope, sleep } from "./rig/process.ts";
 
 const HELP = `Usage: deno task bench:disk [--short] [--file PATH] [--json FILE]
 

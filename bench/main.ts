@@ -12,16 +12,16 @@ import {
   runCommand,
   setUp,
 } from "./command.ts";
-import type { Bench } from "./lab.ts";
-import { describeMachine, descriptorLimit } from "./machine.ts";
-import { measure } from "./measure.ts";
-import { scope } from "./process.ts";
+import type { Bench } from "./rig/lab.ts";
+import { describeMachine, descriptorLimit } from "./rig/machine.ts";
+import { measure } from "./measure/run.ts";
+import { scope } from "./rig/process.ts";
 import { writeReport } from "./report/page.ts";
 import { comparisonTable, progressLine } from "./report/tables.ts";
-import { conditionsOf, loadResults, type Measured, PATHS, WORKLOADS } from "./results.ts";
-import { canHold, PENSTOCKS, SERVER_NAMES } from "./servers.ts";
-import { sum } from "./statistics.ts";
-import { DEFAULT_SUITES, expand, type Planned, SUITES, times } from "./suites.ts";
+import { conditionsOf, loadResults, type Measured, PATHS, WORKLOADS } from "./report/results.ts";
+import { canHold, PENSTOCKS, SERVER_NAMES } from "./servers/start.ts";
+import { sum } from "./measure/statistics.ts";
+import { DEFAULT_SUITES, expand, type Planned, SUITES, times } from "./measure/suites.ts";
 
 const CHANGES = Object.keys(PENSTOCKS).slice(1).map((name) => name.replace("penstock-", ""));
 

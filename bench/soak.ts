@@ -1,14 +1,14 @@
 /** `deno task bench:soak`: does memory stay flat while connections come and go? */
 import { parseFlags, UsageError } from "../cli/command.ts";
-import { LoadClient } from "./clients.ts";
+import { LoadClient } from "./load/clients.ts";
 import { COMMON_FLAGS, COMMON_HELP, numbers, record, runCommand, setUp } from "./command.ts";
-import { sumOver } from "./counters.ts";
-import { Lab } from "./lab.ts";
-import { scope, sleep } from "./process.ts";
+import { sumOver } from "./rig/counters.ts";
+import { Lab } from "./rig/lab.ts";
+import { scope, sleep } from "./rig/process.ts";
 import { judgeSoak } from "./report/soak.ts";
 import { format } from "./report/tables.ts";
-import { startServer } from "./servers.ts";
-import { sum } from "./statistics.ts";
+import { startServer } from "./servers/start.ts";
+import { sum } from "./measure/statistics.ts";
 
 const HELP = `Usage: deno task bench:soak [FLAGS]
 

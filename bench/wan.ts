@@ -9,12 +9,12 @@ import {
   runCommand,
   setUp,
 } from "./command.ts";
-import { describeMachine } from "./machine.ts";
-import { scope } from "./process.ts";
+import { describeMachine } from "./rig/machine.ts";
+import { scope } from "./rig/process.ts";
 import { wanTable } from "./report/tables.ts";
-import type { WanCell, WanMeasured } from "./results.ts";
-import { sum } from "./statistics.ts";
-import { BOTTLENECK_MEGABITS, measureBatch, type WanJob } from "./wan_measure.ts";
+import type { WanCell, WanMeasured } from "./report/results.ts";
+import { sum } from "./measure/statistics.ts";
+import { BOTTLENECK_MEGABITS, measureBatch, type WanJob } from "./measure/wan.ts";
 
 const HELP = `Usage: deno task bench:wan [FLAGS]
 

@@ -1,7 +1,7 @@
 /** `penstock serve`: runs a server until a signal ends it. */
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
-import { checkOptions, serve, type Server } from "../server/serve.ts";
+import { checkOptions, serve, type Server } from "../server/main/serve.ts";
 import { oneLine } from "../server/text.ts";
 import { serveOptions } from "./serve_options.ts";
 

@@ -1,8 +1,8 @@
 /** Turns the flags of `serve`, and the configuration file beneath them, into options. */
 import { dirname, resolve } from "node:path";
 import { OptionsError } from "../server/errors.ts";
-import type { ServeOptions } from "../server/options.ts";
-import { OPTION_NAMES, settingsOf } from "../server/settings.ts";
+import type { ServeOptions } from "../server/options/public.ts";
+import { OPTION_NAMES, settingsOf } from "../server/options/settings.ts";
 import { type Flag, parseFlags, UsageError } from "./command.ts";
 
 type Options = Record<string, unknown>;

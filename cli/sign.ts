@@ -1,5 +1,5 @@
 /** `penstock sign`. */
-import { KEYS_VARIABLE, loadSigningKeys, signUrl } from "../server/signing.ts";
+import { KEYS_VARIABLE, loadSigningKeys, signUrl } from "../server/main/signing.ts";
 import { oneLine } from "../server/text.ts";
 import { parseFlags, UsageError } from "./command.ts";
 

@@ -1,6 +1,6 @@
 /** `penstock volume`: makes, fills and checks volumes. */
 import { suggest } from "../server/text.ts";
-import { parseDuration, parseSize } from "../server/units.ts";
+import { parseDuration, parseSize } from "../server/options/units.ts";
 import { formatBytes, quote } from "../storage/volume/errors.ts";
 import {
   addToVolume,

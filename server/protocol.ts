@@ -1,11 +1,11 @@
 /** What the main thread and a worker say to each other. All of it is structured-cloneable. */
 import type { TlsPlan } from "../crypto/credentials.ts";
-import type { SocketPlan } from "../stack/link/kernel_prepare.ts";
+import type { SocketPlan } from "../stack/kernel/prepare.ts";
 import type { LinkPlan } from "../stack/link/open.ts";
 import type { RateCap } from "../stack/sendfile/context.ts";
 import type { SourcePlan } from "../storage/open.ts";
-import type { HttpPlan } from "./http.ts";
-import type { LayerLimits } from "./limits.ts";
+import type { HttpPlan } from "./worker/http.ts";
+import type { LayerLimits } from "./options/limits.ts";
 
 /** What a reload replaces. */
 export interface Credentials {

@@ -1,4 +1,4 @@
-import { ALIGNMENT_BYTES } from "./queue.ts";
+import { ALIGNMENT_BYTES } from "./queue/types.ts";
 
 /** Each holds for one worker. */
 export interface StorageLimits {

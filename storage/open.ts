@@ -2,7 +2,7 @@
 import type { Arena } from "../ffi/arena.ts";
 import { readVariable } from "../ffi/environment.ts";
 import { describeErrno, system } from "../ffi/system.ts";
-import { chooseFileQueue, createQueue, QUEUE_ARENA_BYTES } from "./create_queue.ts";
+import { chooseFileQueue, createQueue, QUEUE_ARENA_BYTES } from "./queue/create.ts";
 import {
   DIRECTORY_ARENA_BYTES,
   DirectoryCatalogue,
@@ -10,10 +10,10 @@ import {
 } from "./directory/catalogue.ts";
 import { listDirectory } from "./directory/list.ts";
 import { openRoot } from "./directory/prepare.ts";
-import { openDisks } from "./disks.ts";
+import { openDisks } from "./queue/disks.ts";
 import { resolveStorageLimits, type StorageLimits } from "./limits.ts";
-import { Pool, type PoolOrder } from "./pool.ts";
-import type { DiskHandle, Log, QueueChoice, QueueKind } from "./queue.ts";
+import { Pool, type PoolOrder } from "./queue/pool.ts";
+import type { DiskHandle, Log, QueueChoice, QueueKind } from "./queue/types.ts";
 import type { Listing, Storage } from "./types.ts";
 import { VolumeCatalogue, type VolumePlan } from "./volume/catalogue.ts";
 

@@ -16,10 +16,10 @@ const FILE_TIMEOUT_MS = 8 * 60_000;
 /** These mostly wait, on a guest or on real time, so they start first and overlap the rest. */
 const SLOW = /vm|live|browser|player|haproxy/;
 /** Short files that between them reach every part of the shim. */
-const QUICK_SANITIZED = ["crypto/sanitizer", "crypto/ciphers", "crypto/handshake"];
+const QUICK_SANITIZED = ["ffi/sanitizer", "crypto/ciphers", "crypto/handshake"];
 const SANITIZED = [
-  ...["tests/crypto/", "tests/net/", "disk/directory", "disk/faults", "disk/queue"],
-  ...["kernel/transport", "kernel/listen", "kernel/serve", "server/serving"],
+  ...["tests/crypto/", "ffi/sanitizer", "stack/ip/", "stack/link/", "stack/kernel/"],
+  ...["storage/directory/", "storage/queue/", "main/serving"],
   ...["volume/catalogue", "volume/cli", "volume/serve"],
 ];
 

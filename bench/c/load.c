@@ -4,7 +4,7 @@
 // Each connection first fetches a tiny file. Once all have, the client prints "ready" and the load
 // begins. Each line on standard input is answered with a line of JSON: totals since the start, and
 // first-byte times since the previous line. It ends with its input, or after `seconds`.
-// bench/clients.ts describes the arguments.
+// bench/load/clients.ts describes the arguments.
 #include <arpa/inet.h>
 #include <fcntl.h>
 #include <math.h>

@@ -2,10 +2,10 @@
 import process from "node:process";
 import { Arena } from "../../ffi/arena.ts";
 import { disk as shim } from "../../ffi/disk.ts";
-import { createQueue, QUEUE_ARENA_BYTES } from "../../storage/create_queue.ts";
-import { openDisks } from "../../storage/disks.ts";
-import type { QueueChoice } from "../../storage/queue.ts";
-import { execute } from "../process.ts";
+import { createQueue, QUEUE_ARENA_BYTES } from "../../storage/queue/create.ts";
+import { openDisks } from "../../storage/queue/disks.ts";
+import type { QueueChoice } from "../../storage/queue/types.ts";
+import { execute } from "../rig/process.ts";
 
 /** Each run reads this long before it counts. */
 const WARM_UP_MS = 100;

@@ -1,5 +1,5 @@
 /** The disk benchmark's results, and the tables that docs/disks.md shows of them. */
-import { median } from "../statistics.ts";
+import { median } from "../measure/statistics.ts";
 import { type Column, format, table } from "../report/tables.ts";
 import type { Load, ReaderName, Sample } from "./readers.ts";
 

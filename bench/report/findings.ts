@@ -1,6 +1,6 @@
 /** What is worked out from the figures: the ratios, where Penstock loses, and the estimate. */
-import { conditionsOf, type Figure, figure, type Measured } from "../results.ts";
-import { labelOf, PENSTOCKS, readsDisk, TUNED } from "../servers.ts";
+import { conditionsOf, type Figure, figure, type Measured } from "./results.ts";
+import { labelOf, PENSTOCKS, readsDisk, TUNED } from "../servers/start.ts";
 import { type Column, format, table } from "./tables.ts";
 
 /** What the estimate assumes of hardware that was not measured. docs/performance.md states them. */

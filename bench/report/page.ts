@@ -1,7 +1,7 @@
 /** Redraws the plots, and the parts of docs/performance.md between `generated` and `end` marks. */
-import { execute } from "../process.ts";
-import { type Figure, figure, type Measured, type Results } from "../results.ts";
-import { labelOf } from "../servers.ts";
+import { execute } from "../rig/process.ts";
+import { type Figure, figure, type Measured, type Results } from "./results.ts";
+import { labelOf } from "../servers/start.ts";
 import { describe, estimateTable, lossesTable, PATH_LABELS, ratiosTable } from "./findings.ts";
 import { barPanel, chart, linePanel } from "./plot.ts";
 import { judgeSoak } from "./soak.ts";

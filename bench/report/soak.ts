@@ -1,6 +1,6 @@
 /** The verdict on a soak. */
-import type { Soak } from "../results.ts";
-import { lateGrowth, median } from "../statistics.ts";
+import type { Soak } from "./results.ts";
+import { lateGrowth, median } from "../measure/statistics.ts";
 import { format } from "./tables.ts";
 
 /** The most that the second half may add, as a share of its median, and still be called flat. */

@@ -7,9 +7,9 @@ import {
   type Measured,
   type Run,
   type WanMeasured,
-} from "../results.ts";
-import { labelOf } from "../servers.ts";
-import { mean, ratioOfMeans, sum } from "../statistics.ts";
+} from "./results.ts";
+import { labelOf } from "../servers/start.ts";
+import { mean, ratioOfMeans, sum } from "../measure/statistics.ts";
 
 /** Three significant digits, or a dash for a figure that was not measured. */
 export function format(value: number | undefined): string {

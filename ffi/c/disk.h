@@ -1,4 +1,4 @@
-// What TypeScript asks of a ring or of the threads, and what it hears back. storage/driver.ts
+// What TypeScript asks of a ring or of the threads, and what it hears back. storage/queue/driver.ts
 // writes and reads the same layouts.
 #pragma once
 

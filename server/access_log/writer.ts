@@ -1,6 +1,6 @@
 /** Empties the workers' rings into the access log, on the main thread. */
 import { Drop, type Metrics } from "../../stack/metrics.ts";
-import type { Log } from "../../storage/queue.ts";
+import type { Log } from "../../storage/queue/types.ts";
 import { reasonOf } from "../text.ts";
 import { within } from "../waiting.ts";
 import { FORMATS } from "./format.ts";

@@ -1,5 +1,5 @@
 /** The admin endpoint: metrics, health and the live page, on a kernel socket of the main thread. */
-import type { Snapshot } from "../stats.ts";
+import type { Snapshot } from "./stats.ts";
 import { reasonOf } from "../text.ts";
 import { renderMetrics } from "./prometheus.ts";
 import page from "./live.html" with { type: "text" };

@@ -1,6 +1,6 @@
 /** The text format of Prometheus. */
 import { BUCKET_BOUNDS_MS, Counter, Drop, Gauge, Histogram } from "../../stack/metrics.ts";
-import { responsesOf, type Snapshot } from "../stats.ts";
+import { responsesOf, type Snapshot } from "./stats.ts";
 
 type Descriptions<Table> = Record<keyof Table, readonly [name: string, help: string]>;
 

@@ -1,5 +1,5 @@
 /** Which disk queues this process could use, and how well they would do. */
-import { whyNoRing } from "../../storage/create_queue.ts";
+import { whyNoRing } from "../../storage/queue/create.ts";
 import { DEFAULT_STORAGE_LIMITS } from "../../storage/limits.ts";
 import {
   asRoot,

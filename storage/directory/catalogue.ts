@@ -8,9 +8,9 @@
 import type { Arena } from "../../ffi/arena.ts";
 import { disk, type DiskSymbols, Errno } from "../../ffi/disk.ts";
 import { cString, describeErrno, system } from "../../ffi/system.ts";
-import type { CommandQueue } from "../command_queue.ts";
-import { Command, type CommandListener, Lane, Operation } from "../driver.ts";
-import { ALIGNMENT_BYTES, FILE_TRANSFER_BYTES, type Log } from "../queue.ts";
+import type { CommandQueue } from "../queue/command_queue.ts";
+import { Command, type CommandListener, Lane, Operation } from "../queue/driver.ts";
+import { ALIGNMENT_BYTES, FILE_TRANSFER_BYTES, type Log } from "../queue/types.ts";
 import type { Catalogue, OpenFailure, OpenListener } from "../types.ts";
 import { OpenFiles } from "./open_files.ts";
 import { LookupFlag, LookupRecord, PATH_BYTES, RECORD_BYTES } from "./record.ts";

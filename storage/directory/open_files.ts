@@ -7,8 +7,8 @@
  */
 import { disk as shim, Errno } from "../../ffi/disk.ts";
 import { system } from "../../ffi/system.ts";
-import type { CommandQueue, QueueDisk, Target } from "../command_queue.ts";
-import { Command, Lane, Operation } from "../driver.ts";
+import type { CommandQueue, QueueDisk, Target } from "../queue/command_queue.ts";
+import { Command, Lane, Operation } from "../queue/driver.ts";
 import type { OpenFile, ReadListener } from "../types.ts";
 import type { LookupRecord } from "./record.ts";
 

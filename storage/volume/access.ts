@@ -1,6 +1,6 @@
 /** Opens a volume's disks, and reads a commit in such a way that no writer reuses its blocks. */
-import { openDisks } from "../disks.ts";
-import type { DiskHandle, Log, QueueKind } from "../queue.ts";
+import { openDisks } from "../queue/disks.ts";
+import type { DiskHandle, Log, QueueKind } from "../queue/types.ts";
 import { type Device, QueueDevices } from "./device.ts";
 import { VolumeError } from "./errors.ts";
 import { MAX_MEMBERS } from "./format.ts";

@@ -1,5 +1,5 @@
 /** The other names of a disk. A lock belongs to one inode, so it is taken under each of them. */
-import type { DiskHandle } from "../queue.ts";
+import type { DiskHandle } from "../queue/types.ts";
 
 /** A file of sysfs, or undefined where there is none or Deno's permissions hide it. */
 function readSetting(path: string): string | undefined {

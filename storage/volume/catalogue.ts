@@ -1,5 +1,5 @@
 /** A worker's lookups in a volume: a hash probe in shared memory, and one small object. */
-import type { Disk, DiskQueue } from "../queue.ts";
+import type { Disk, DiskQueue } from "../queue/types.ts";
 import type { Catalogue, OpenFile, OpenListener, ReadListener } from "../types.ts";
 import { NOT_FOUND } from "./name_table.ts";
 import { Pins } from "./pins.ts";

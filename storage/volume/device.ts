@@ -1,7 +1,7 @@
 /** The disks of a volume as its tools use them: whole blocks and promises, over a disk queue. */
 import { Arena } from "../../ffi/arena.ts";
-import { createQueue, QUEUE_ARENA_BYTES } from "../create_queue.ts";
-import type { Disk, DiskHandle, DiskQueue, QueueKind } from "../queue.ts";
+import { createQueue, QUEUE_ARENA_BYTES } from "../queue/create.ts";
+import type { Disk, DiskHandle, DiskQueue, QueueKind } from "../queue/types.ts";
 import { VolumeError } from "./errors.ts";
 import { BLOCK_BYTES } from "./format.ts";
 

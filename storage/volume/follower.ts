@@ -2,7 +2,7 @@
  * The main thread's part in serving a volume. It watches for commits, publishes each to the workers,
  * and tells writers which removed files are still being sent.
  */
-import type { DiskHandle, Log, QueueKind } from "../queue.ts";
+import type { DiskHandle, Log, QueueKind } from "../queue/types.ts";
 import type { Listing } from "../types.ts";
 import { type Access, accessOpened, pinNewest } from "./access.ts";
 import type { VolumePlan } from "./catalogue.ts";

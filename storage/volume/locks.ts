@@ -8,7 +8,7 @@
  */
 import { check, cString, system } from "../../ffi/system.ts";
 import { volumeCalls } from "../../ffi/volume.ts";
-import type { DiskHandle } from "../queue.ts";
+import type { DiskHandle } from "../queue/types.ts";
 import { aliasesOf } from "./aliases.ts";
 import { VolumeError } from "./errors.ts";
 import { Holds, type Span } from "./holds.ts";

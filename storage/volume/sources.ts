@@ -1,6 +1,6 @@
 /** Finds the files that `add` stores, and reads them. */
 import { basename } from "node:path";
-import type { Log } from "../queue.ts";
+import type { Log } from "../queue/types.ts";
 import { ioError, quote, VolumeError } from "./errors.ts";
 import { TimeSlice } from "./pace.ts";
 import type { ContentReader, NewFile } from "./plan.ts";

@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
-import { coreTimes } from "../../bench/counters.ts";
+import { coreTimes } from "../../bench/rig/counters.ts";
 import { estimateTable, lossesTable, ratiosTable } from "../../bench/report/findings.ts";
 import { render, writeReport } from "../../bench/report/page.ts";
 import { ticksTo } from "../../bench/report/plot.ts";
 import { judgeSoak } from "../../bench/report/soak.ts";
 import { comparisonTable } from "../../bench/report/tables.ts";
-import { loadResults, saveResults } from "../../bench/results.ts";
-import { median, ratioOfMeans } from "../../bench/statistics.ts";
+import { loadResults, saveResults } from "../../bench/report/results.ts";
+import { median, ratioOfMeans } from "../../bench/measure/statistics.ts";
 
 const PAGE = new URL("../../docs/performance.md", import.meta.url);
 

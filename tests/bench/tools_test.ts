@@ -1,13 +1,13 @@
 /** The load clients and the middlebox, against nginx on a small catalogue. */
 import assert from "node:assert/strict";
-import { Catalogue } from "../../bench/catalogue.ts";
-import { LoadClient, Wrk } from "../../bench/clients.ts";
-import { isListening } from "../../bench/counters.ts";
-import { Lab } from "../../bench/lab.ts";
-import { allowedCores } from "../../bench/machine.ts";
-import { PEERS } from "../../bench/peers.ts";
-import { Child, sleep } from "../../bench/process.ts";
-import { certificate, PORTS } from "../../bench/servers.ts";
+import { Catalogue } from "../../bench/rig/catalogue.ts";
+import { LoadClient, Wrk } from "../../bench/load/clients.ts";
+import { isListening } from "../../bench/rig/counters.ts";
+import { Lab } from "../../bench/rig/lab.ts";
+import { allowedCores } from "../../bench/rig/machine.ts";
+import { PEERS } from "../../bench/servers/peers.ts";
+import { Child, sleep } from "../../bench/rig/process.ts";
+import { certificate, PORTS } from "../../bench/servers/start.ts";
 import { hasProgram } from "../../tasks/packages.ts";
 import { namespaceTest } from "../support/namespaces.ts";
 

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { bestCipherBackend, Ciphers, Slot } from "../../crypto/ciphers.ts";
 import { SUITES } from "../../crypto/protocol.ts";
 import { SecretStore } from "../../crypto/secret_store.ts";
-import { Random } from "../seeded.ts";
+import { Random } from "../support/seeded.ts";
 import { receivingKey, sendingKey } from "./forged.ts";
 import { Bench } from "./harness.ts";
 

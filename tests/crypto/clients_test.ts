@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { fileURLToPath } from "node:url";
-import { Random } from "../seeded.ts";
+import { Random } from "../support/seeded.ts";
 import { onBothTransports } from "../support/server.ts";
 import { suiteName, TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
 import { sharedPki } from "./pki.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { prepareTls } from "../../crypto/credentials.ts";
-import { Random } from "../seeded.ts";
+import { Random } from "../support/seeded.ts";
 import { suiteName, TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
 import { Bench, concat, selfSignedPlan, splitRecords } from "./harness.ts";
 

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { SUITES } from "../../crypto/protocol.ts";
-import { Random } from "../seeded.ts";
+import { Random } from "../support/seeded.ts";
 import { TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
 import { ForgingBench } from "./forged.ts";
 import { Bench, concat, selfSignedPlan, splitRecords } from "./harness.ts";

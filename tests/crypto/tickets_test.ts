@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { prepareTls } from "../../crypto/credentials.ts";
-import { Random } from "../seeded.ts";
+import { Random } from "../support/seeded.ts";
 import { TLS_VERSIONS } from "../support/tls_client.ts";
 import { Bench } from "./harness.ts";
 

@@ -5,7 +5,7 @@ import { runInNewContext } from "node:vm";
 import { Credential } from "../../crypto/certificates.ts";
 import { parseChain, parseKey } from "../../crypto/pem.ts";
 import { SUITES } from "../../crypto/protocol.ts";
-import { fuzzRuns, withSeed } from "../seeded.ts";
+import { fuzzRuns, withSeed } from "../support/seeded.ts";
 import { TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
 import { ForgingBench } from "./forged.ts";
 import { Bench, concat, selfSignedPlan, splitRecords } from "./harness.ts";

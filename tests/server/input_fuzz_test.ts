@@ -4,9 +4,14 @@ import { parseConfig } from "../../cli/config_file.ts";
 import { FORMATS } from "../../server/access_log/format.ts";
 import { AccessRing, MAX_FIELD_BYTES } from "../../server/access_log/ring.ts";
 import { OptionsError } from "../../server/errors.ts";
-import { settingsOf } from "../../server/settings.ts";
-import { formatDuration, formatSize, parseDuration, parseSize } from "../../server/units.ts";
-import { fuzzRuns, withSeed } from "../seeded.ts";
+import { settingsOf } from "../../server/options/settings.ts";
+import {
+  formatDuration,
+  formatSize,
+  parseDuration,
+  parseSize,
+} from "../../server/options/units.ts";
+import { fuzzRuns, withSeed } from "../support/seeded.ts";
 
 const CONFIG = new TextEncoder().encode(`{ // A comment
   "source": ["a", "b"], "net": "packet:eth0", "address": "10.0.0.2/24", "port": 80, "cert": "c",

@@ -1,6 +1,6 @@
 /** Storage on the virtual clock, which checks every rule of `storage/types.ts`. */
 import assert from "node:assert/strict";
-import { Random } from "../seeded.ts";
+import { Random } from "../support/seeded.ts";
 
 /** Files are windows on this. Its length is prime, so an offset that is off by 2^32 shows. */
 const PATTERN = new Random(7).bytes(1_000_003);

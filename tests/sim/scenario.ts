@@ -1,7 +1,7 @@
 /** One seed's simulation: random viewers, paths and faults against the production stack. */
 import assert from "node:assert/strict";
 import { Drop } from "../../stack/metrics.ts";
-import { Random } from "../seeded.ts";
+import { Random } from "../support/seeded.ts";
 import { TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
 import { Viewer } from "./viewer.ts";
 import { World } from "./world.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { assertSameBytes, checkQueue, openQueue } from "../disk/queue_contract.ts";
+import { assertSameBytes, checkQueue, openQueue } from "../storage/queue/queue_contract.ts";
 import { guestDrives } from "./drives.ts";
 
 for (const drive of guestDrives()) {

@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { randomBytes } from "node:crypto";
-import { scratch } from "../disk/harness.ts";
-import { assertSameBytes } from "../disk/queue_contract.ts";
+import { scratch } from "../storage/harness.ts";
+import { assertSameBytes } from "../storage/queue/queue_contract.ts";
 import { Namespace } from "../support/namespaces.ts";
 import { runCli, startServer } from "../support/server.ts";
 import { guestDrives } from "./drives.ts";

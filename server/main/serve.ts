@@ -1,0 +1,256 @@
+/** Starts a server: opens everything on the main thread, then hands each worker its plan. */
+import { shimPath } from "../../ffi/library.ts";
+import { allowedCpus, becomeUser, findUser } from "../../ffi/process.ts";
+import { Gauge, Metrics } from "../../stack/metrics.ts";
+import { prepareSource } from "../../storage/open.ts";
+import { AccessLog } from "../access_log/writer.ts";
+import type { Health } from "../admin/endpoint.ts";
+import { loadCredentials } from "./credentials.ts";
+import { ServeError, step } from "../errors.ts";
+import { prepareHttp } from "./http.ts";
+import { layerLimits } from "../options/limits.ts";
+import { prepareNetwork } from "./network.ts";
+import type { ServeOptions } from "../options/public.ts";
+import type { Credentials, WorkerPlan } from "../protocol.ts";
+import { sampleDirectory } from "./sample.ts";
+import { type Settings, settingsOf } from "../options/settings.ts";
+import { type Snapshot, type Stats, statsOf, sumMetrics } from "../admin/stats.ts";
+import { Supervisor } from "./supervisor.ts";
+import { oneLine, withoutRepeats } from "../text.ts";
+import { trimWhileCrowded } from "./trimming.ts";
+import { within } from "../waiting.ts";
+
+const RELOAD_PATIENCE_MS = 2000;
+
+/** A running server. Disposing of it is `shutdown()`. */
+export interface Server extends AsyncDisposable {
+  /** A URL for each listener, those of HTTP first. */
+  readonly urls: string[];
+  /** The admin endpoint, if `admin` was given. */
+  readonly adminUrl: string | null;
+  /** Resolves once the server has shut down. */
+  readonly finished: Promise<void>;
+  /** Reads the workers' counters, without disturbing them. */
+  stats(): Stats;
+  /**
+   * Reads certificates, the ticket key and signing keys again, and reopens the access log. No
+   * connection is dropped. If a file is bad it rejects with a `ServeError`, and the old keys stay.
+   */
+  reload(): Promise<void>;
+  /**
+   * Stops accepting, lets responses under way end, and frees every worker, descriptor and device.
+   * Connections are reset at `drainTimeout`, or at once with `force`, even during an earlier call.
+   */
+  shutdown(options?: { force?: boolean }): Promise<void>;
+}
+
+class RunningServer implements Server {
+  urls: string[] = [];
+  adminUrl: string | null = null;
+  readonly #settings: Settings;
+  /** Freed in reverse: workers first, then what their plans refer to. */
+  readonly #resources = new AsyncDisposableStack();
+  readonly #workers: Supervisor[] = [];
+  /** What the main thread counts. */
+  readonly #metrics = new Metrics();
+  readonly #finished = Promise.withResolvers<void>();
+  readonly #forced = Promise.withResolvers<void>();
+  #phase: "starting" | "serving" | "draining" = "starting";
+  #credentials: Credentials | undefined;
+  #accessLog: AccessLog | null = null;
+  #reloading: Promise<unknown> = Promise.resolve();
+
+  static async start(settings: Settings): Promise<Server> {
+    // What was chosen is told only if the start succeeds, so that a failure is one line.
+    const held: string[] = [];
+    let log = (line: string): void => void held.push(line);
+    const server = new RunningServer({ ...settings, log: (line) => log(line) });
+    try {
+      await server.#start();
+      log = settings.log;
+      for (const line of held) log(line);
+    } catch (error) {
+      await server.#free();
+      throw error;
+    }
+    return server;
+  }
+
+  private constructor(settings: Settings) {
+    this.#settings = settings;
+  }
+
+  get finished(): Promise<void> {
+    return this.#finished.promise;
+  }
+
+  stats(): Stats {
+    return statsOf(this.#snapshot());
+  }
+
+  reload(): Promise<void> {
+    if (this.#phase === "draining") {
+      return Promise.reject(new ServeError("stopped", "Cannot reload: the server is shut down"));
+    }
+    const reloaded = this.#reloading.then(() => this.#reload());
+    this.#reloading = reloaded.catch(() => {});
+    return reloaded;
+  }
+
+  shutdown({ force = false }: { force?: boolean } = {}): Promise<void> {
+    if (force) this.#forced.resolve();
+    if (this.#phase !== "draining") {
+      this.#phase = "draining";
+      this.#finished.resolve(this.#drain().finally(() => this.#free()));
+    }
+    return this.finished;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.shutdown();
+  }
+
+  async #start(): Promise<void> {
+    const settings = this.#settings;
+    await step("shim", shimPath);
+    const user = await step("user", () => settings.user ? findUser(settings.user) : null);
+    const log = withoutRepeats(settings.log);
+    await step("worker", () => {
+      for (let index = 0; index < settings.workers; index++) {
+        this.#workers.push(new Supervisor(index, settings.limits.heapMemory, log));
+      }
+    });
+    const plans = await this.#prepare();
+    await step("admin", () => this.#openAdmin());
+    await step("worker", () => Promise.all(this.#workers.map((w, i) => w.build(plans[i]))));
+    // The workers have locked their buffers by now, and none has yet read a client's byte.
+    if (user !== null) await step("user", () => becomeUser(user));
+    await step("worker", () => Promise.all(this.#workers.map((worker) => worker.run())));
+    this.#resources.use(trimWhileCrowded(() => this.#openConnections()));
+    this.#phase = "serving";
+  }
+
+  #openConnections(): number {
+    return this.#workers.reduce((sum, { metrics }) => sum + metrics.values[Gauge.connections], 0);
+  }
+
+  async #prepare(): Promise<WorkerPlan[]> {
+    const settings = this.#settings;
+    const { disk, log, rateCap, rateBurst } = settings;
+    const own = <T extends Disposable | AsyncDisposable>(part: T) => this.#resources.use(part);
+    const limits = await step("options", () => layerLimits(settings.limits));
+    const sources = settings.source.length > 0 ? settings.source : [sampleDirectory()];
+    const source = own(await step("source", () => prepareSource({ sources, disk, log })));
+    const network = own(await step("network", () => prepareNetwork(settings, limits)));
+    const credentials = this.#credentials = await loadCredentials(settings, network.addresses);
+    const http = own(
+      await step("source", () =>
+        prepareHttp({
+          corsOrigins: settings.corsOrigin,
+          manifestMaxAgeMs: settings.manifestMaxAge,
+          mediaMaxAgeMs: settings.mediaMaxAge,
+          gzip: settings.gzip,
+          limits: limits.http,
+          browse: settings.browse ? source : null,
+          log,
+        })),
+    );
+    await step("access-log", () => this.#openAccessLog());
+    const cpus = settings.pinWorkers ? allowedCpus() : null;
+    this.urls = network.urls;
+    return network.plans.map((plan, index) => ({
+      source: source.plan,
+      network: plan,
+      http: http.plan,
+      credentials,
+      tlsPort: network.tlsPort,
+      rateCap: rateCap ? { bytesPerSecond: rateCap, burstBytes: rateBurst } : null,
+      limits,
+      socketDescriptors: plan.kind === "kernel"
+        ? settings.workers * settings.limits.connections
+        : 0,
+      accessRing: this.#accessLog?.rings[index].buffer ?? null,
+      cpu: cpus && cpus[index % cpus.length],
+    }));
+  }
+
+  async #openAccessLog(): Promise<void> {
+    const { accessLog: path, accessLogFormat: format, workers, limits, log } = this.#settings;
+    if (path === undefined) return;
+    const ringBytes = limits.accessLogMemory;
+    this.#accessLog = this.#resources.use(
+      await AccessLog.open({ path, format, workers, ringBytes, metrics: this.#metrics, log }),
+    );
+  }
+
+  async #openAdmin(): Promise<void> {
+    if (this.#settings.admin === undefined) return;
+    const { openAdminEndpoint } = await import("../admin/endpoint.ts");
+    const observed = { snapshot: () => this.#snapshot(), health: () => this.#health() };
+    this.adminUrl = this.#resources.use(openAdminEndpoint(this.#settings.admin, observed)).url;
+  }
+
+  #snapshot(): Snapshot {
+    return {
+      totals: sumMetrics([this.#metrics, ...this.#workers.map((worker) => worker.metrics)]),
+      workers: this.#workers.filter((worker) => worker.running).length,
+      workerCrashes: this.#workers.reduce((sum, worker) => sum + worker.crashes, 0),
+    };
+  }
+
+  #health(): Health {
+    if (this.#phase !== "serving") return this.#phase;
+    // Clients that hash to a missing worker go unanswered.
+    return this.#workers.every((worker) => worker.running) ? "ok" : "degraded";
+  }
+
+  /** A bad certificate does not stop the log's rotation, nor a bad log a new certificate. */
+  async #reload(): Promise<void> {
+    const results = await Promise.allSettled([
+      this.#reloadCredentials(),
+      step("access-log", () => this.#accessLog?.reopen()),
+    ]);
+    const [first, second] = results.filter((result) => result.status === "rejected");
+    if (second !== undefined) this.#settings.log(oneLine(second.reason));
+    if (first !== undefined) throw first.reason;
+  }
+
+  async #reloadCredentials(): Promise<void> {
+    const credentials = await loadCredentials(this.#settings, [], this.#credentials);
+    this.#credentials = credentials;
+    await step("worker", () => Promise.all(this.#workers.map((w) => w.reload(credentials))));
+  }
+
+  async #drain(): Promise<void> {
+    const { drainDelay, drainTimeout, log } = this.#settings;
+    const forced = this.#forced.promise;
+    if (await within(drainDelay, forced)) return;
+    const drained = Promise.all(this.#workers.map((worker) => worker.drain()));
+    await within(drainTimeout, Promise.race([drained, forced]));
+    const left = this.#openConnections();
+    if (left > 0) log(`Resetting ${left} unfinished connection${left === 1 ? "" : "s"}`);
+  }
+
+  async #free(): Promise<void> {
+    await using _resources = this.#resources;
+    await Promise.all(this.#workers.map((worker) => worker[Symbol.asyncDispose]()));
+    // A reload may be waiting on a pipe that nobody opens.
+    await within(RELOAD_PATIENCE_MS, this.#reloading);
+  }
+}
+
+/**
+ * Starts a server, and resolves once it is listening. Its work is done on threads of its own, so
+ * the caller's event loop stays free. It installs no signal handler.
+ *
+ * @throws {OptionsError} If an option is wrong.
+ * @throws {ServeError} If a source, certificate, port or device cannot be used.
+ */
+export async function serve(options: ServeOptions = {}): Promise<Server> {
+  return await RunningServer.start(settingsOf(options));
+}
+
+/** Rejects as `serve` would for bad options, certificates or keys. Opens no source or port. */
+export async function checkOptions(options: ServeOptions): Promise<void> {
+  await loadCredentials({ ...settingsOf(options), keyLogFile: undefined }, []);
+}

@@ -1,0 +1,112 @@
+/** One worker's stack, built from its plan: storage, HTTP, TLS, flows, a network and the loop. */
+import { TlsServer } from "../../crypto/server.ts";
+import { Arena } from "../../ffi/arena.ts";
+import { pinThread } from "../../ffi/process.ts";
+import type { AccessEntry } from "../../stack/http/options.ts";
+import type { HttpService } from "../../stack/http/service.ts";
+import { KernelNetwork } from "../../stack/kernel/network.ts";
+import { LINK_ARENA_BYTES, openLink } from "../../stack/link/open.ts";
+import { Drop, Metrics } from "../../stack/metrics.ts";
+import { UserspaceNetwork } from "../../stack/network.ts";
+import { Flows } from "../../stack/sendfile/flows.ts";
+import { Timer, Timers } from "../../stack/timers.ts";
+import type { Network } from "../../stack/transport.ts";
+import { openStorage, storageArenaBytes } from "../../storage/open.ts";
+import type { Log } from "../../storage/queue/types.ts";
+import { AccessRing } from "../access_log/ring.ts";
+import { openHttp } from "./http.ts";
+import { Loop } from "./loop.ts";
+import type { Credentials, WorkerPlan } from "../protocol.ts";
+
+/** For every part but storage and the link. Pages that are never touched cost nothing. */
+const OTHER_ARENA_BYTES = 4 << 20;
+/** Clients whose TCP handshake had begun when the drain did get this long to send a request. */
+const LAST_ARRIVALS_MS = 300;
+
+export interface StackEnvironment {
+  readonly metrics: SharedArrayBuffer;
+  readonly controlFd: number;
+  readonly log: Log;
+}
+
+function accessLogger(buffer: SharedArrayBuffer, metrics: Metrics): (entry: AccessEntry) => void {
+  const ring = new AccessRing(buffer);
+  return (entry) => {
+    if (!ring.push(entry)) metrics.add(Drop.access_log_full);
+  };
+}
+
+export class Stack implements Disposable {
+  readonly #timers = new Timers(0);
+  readonly #http: HttpService;
+  readonly #tls: TlsServer | null;
+  readonly #flows: Flows;
+  readonly #network: Network;
+  readonly #loop: Loop;
+  readonly #resources: DisposableStack;
+
+  constructor(plan: WorkerPlan, { metrics: counters, controlFd, log }: StackEnvironment) {
+    const { limits, credentials, tlsPort, rateCap } = plan;
+    const timers = this.#timers;
+    const metrics = new Metrics(counters);
+    using owned = new DisposableStack();
+    const arena = owned.use(
+      new Arena(storageArenaBytes(limits.storage) + LINK_ARENA_BYTES + OTHER_ARENA_BYTES),
+    );
+    const storage = owned.use(openStorage(plan.source, arena, {
+      limits: limits.storage,
+      socketDescriptors: plan.socketDescriptors,
+      log,
+    }));
+    const { pool, catalogue } = storage;
+    const shared = { memory: arena, timers, metrics };
+
+    const accessLog = plan.accessRing ? accessLogger(plan.accessRing, metrics) : undefined;
+    this.#http = openHttp(plan.http, { ...shared, clock: timers, catalogue, pool, accessLog });
+    this.#http.setSigningKeys(credentials.signingKeys);
+    const tls = this.#tls = credentials.tls &&
+      owned.use(new TlsServer(credentials.tls, arena, limits.tls));
+    const flows = this.#flows = new Flows({
+      ...{ ...shared, pool, tls, tlsPort, rateCap },
+      accept: this.#http.accept,
+      limits: limits.flow,
+    });
+
+    const { accept } = flows;
+    if (plan.network.kind === "kernel") {
+      const options = { plan: plan.network.sockets, arena, accept, limits: limits.kernel };
+      this.#network = owned.use(new KernelNetwork({ ...shared, ...options }));
+    } else {
+      const link = owned.use(openLink(plan.network.link, arena));
+      const options = { link, host: plan.network.link.host, accept, limits: limits.tcp };
+      this.#network = owned.use(new UserspaceNetwork({ ...shared, ...plan.network, ...options }));
+    }
+    const network = this.#network;
+    this.#loop = new Loop({ arena, timers, network, storage, flows, tls, metrics, controlFd });
+    // Last, so that the threads which storage started keep every CPU.
+    if (plan.cpu !== null) pinThread(plan.cpu);
+    // Resetting the flows first tells their clients, and logs the responses that were cut short.
+    owned.defer(() => flows.abortAll());
+    this.#resources = owned.move();
+  }
+
+  run(): "control" | "drained" {
+    return this.#loop.run();
+  }
+
+  reload({ tls, signingKeys }: Credentials): void {
+    if (tls !== null) this.#tls?.reload(tls);
+    this.#http.setSigningKeys(signingKeys);
+  }
+
+  drain(): void {
+    this.#timers.refresh();
+    this.#network.stopAccepting();
+    const lastArrivals = new Timer({ onTimer: () => this.#flows.shutdown() });
+    this.#timers.set(lastArrivals, this.#timers.nowMs + LAST_ARRIVALS_MS);
+  }
+
+  [Symbol.dispose](): void {
+    this.#resources.dispose();
+  }
+}
