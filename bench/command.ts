@@ -23,7 +23,7 @@ export const COMMON_FLAGS = {
 
 export const COMMON_HELP = `\
   --catalogue DIR         Keep the catalogue (up to 12 GB) here, and reuse it
-  --publish, --no-publish Merge into docs/performance/ and redraw the page. The default is to
+  --publish, --no-publish Merge into docs/performance/ and redraw the report. The default is to
                           do so unless a flag has changed what is measured.
   --json FILE             Also merge the figures into this file
   --deno-flags=WORDS      For Penstock's \`deno run\`. It also inherits the environment.

@@ -27,7 +27,7 @@ const CHANGES = Object.keys(PENSTOCKS).slice(1).map((name) => name.replace("pens
 
 const HELP = `Usage: deno task bench [FLAGS]
 
-With no flags, runs every suite and rewrites docs/performance.md. Lists are joined by commas.
+With no flags, runs every suite and redraws the report in docs/. Lists are joined by commas.
 
   --suite LIST            ${Object.keys(SUITES).join(", ")}
 
@@ -47,7 +47,7 @@ These narrow a suite. Without --suite, they describe cells of your own:
   --perf FILE             Profile the server's core during the window. Further runs add .2, .3...
   --steer                 Move each side's receive processing to its own core (RPS)
   --plan                  List the cells, and run nothing
-  --report                Redraw docs/performance.md from its JSON, and run nothing
+  --report                Redraw docs/performance.md and docs/performance/, and run nothing
 ${COMMON_HELP}
 
 Example: deno task bench --servers penstock --connections 1000 --runs 1 --perf perf.data`;

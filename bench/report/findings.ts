@@ -1,12 +1,16 @@
 /** What is worked out from the figures: the ratios, where Penstock loses, and the estimate. */
 import { conditionsOf, type Figure, figure, type Measured } from "./results.ts";
 import { labelOf, PENSTOCKS, readsDisk, TUNED } from "../servers/start.ts";
-import { type Column, format, table } from "./tables.ts";
+import { type Column, format, percent, table } from "./tables.ts";
 
-/** What the estimate assumes of hardware that was not measured. docs/performance.md states them. */
+/** What the estimate assumes of hardware that was not measured. */
 const CORE_LOAD = 0.7;
 const DRIVE_GIGABITS = 40;
 const VIEWER_MEGABITS = 5;
+export const ESTIMATE_ASSUMES: string =
+  `It assumes that cores scale linearly at ${percent(CORE_LOAD)} load, that a drive reads ` +
+  `${DRIVE_GIGABITS} Gb/s and that a viewer takes ${VIEWER_MEGABITS} Mb/s.`;
+
 /** A peer must be this many times better to count as ahead, since runs differ by about as much. */
 const MARGIN = 1.05;
 

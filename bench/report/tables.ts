@@ -1,4 +1,4 @@
-/** Figures as Markdown tables, for the terminal and for docs/performance.md. */
+/** Figures as Markdown tables, for the terminal and for the report. */
 import {
   type Cell,
   type Figure,

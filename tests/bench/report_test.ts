@@ -1,4 +1,6 @@
 import assert from "node:assert/strict";
+import { DOCS, RESULTS } from "../../bench/command.ts";
+import { DEFAULT_SUITES } from "../../bench/measure/suites.ts";
 import { coreTimes } from "../../bench/rig/counters.ts";
 import { estimateTable, lossesTable, ratiosTable } from "../../bench/report/findings.ts";
 import { render, writeReport } from "../../bench/report/page.ts";
@@ -8,7 +10,7 @@ import { comparisonTable } from "../../bench/report/tables.ts";
 import { loadResults, saveResults } from "../../bench/report/results.ts";
 import { median, ratioOfMeans } from "../../bench/measure/statistics.ts";
 
-const PAGE = new URL("../../docs/performance.md", import.meta.url);
+const PAGE = `${DOCS}/performance.md`;
 
 function cell(server, efficiencies, conditions = {}, figures = {}) {
   return {
@@ -103,7 +105,7 @@ Deno.test("an axis reaches its data in round steps", () => {
   assert.deepEqual(ticksTo(0.7), [0, 0.2, 0.4, 0.6, 0.8]);
 });
 
-Deno.test("suites merge into one file, and the page is redrawn from it", () => {
+Deno.test("suites merge into one file, and the pages are redrawn from it", () => {
   const docs = Deno.makeTempDirSync();
   try {
     const [json, page] = [`${docs}/performance/results.json`, `${docs}/performance.md`];
@@ -116,10 +118,14 @@ Deno.test("suites merge into one file, and the page is redrawn from it", () => {
     writeReport(docs, results);
     const text = Deno.readTextFileSync(page);
     assert.match(text, /\| HTTPS, 256, direct +\| 4\.25x/);
-    assert.match(text, /generated: wan -->\s+Not measured/);
+    assert.match(text, /generated: estimate -->\s+Not measured/);
+    const tables = Deno.readTextFileSync(`${docs}/performance/tables.md`);
+    assert.match(tables, /\(headline\.svg\)[^#]+\| HTTPS, 256, direct +\| Penstock +\| 21\.2 /);
+    assert.match(tables, /## Slow and lossy paths\n\n(.+\n)+\nNot measured/);
     assert.match(Deno.readTextFileSync(`${docs}/performance/headline.svg`), />21\.2</);
     writeReport(docs, results);
     assert.equal(Deno.readTextFileSync(page), text);
+    assert.equal(Deno.readTextFileSync(`${docs}/performance/tables.md`), tables);
   } finally {
     Deno.removeSync(docs, { recursive: true });
   }
@@ -133,4 +139,31 @@ Deno.test("a change is compared with the Penstock of its own conditions", () => 
     cell("penstock-paged", [30], http),
   ];
   assert.deepEqual(render({ cells }).parts.ablation.match(/\d+%/g), ["100%", "100%", "75%"]);
+});
+
+Deno.test("docs/performance.md is under 1,500 words", () => {
+  const words = Deno.readTextFileSync(PAGE).match(/\S+/g).length;
+  assert.ok(words < 1500, `${words} words`);
+});
+
+Deno.test("the pages and plots are those that results.json gives", () => {
+  const docs = Deno.makeTempDirSync();
+  const files = (root) =>
+    [...Deno.readDirSync(`${root}/performance`)].map(({ name }) => name).sort();
+  try {
+    Deno.copyFileSync(PAGE, `${docs}/performance.md`);
+    writeReport(docs, loadResults(RESULTS));
+    assert.deepEqual(files(DOCS).filter((name) => name !== "results.json"), files(docs));
+    for (const path of ["performance.md", ...files(docs).map((name) => `performance/${name}`)]) {
+      const [kept, fresh] = [DOCS, docs].map((root) => Deno.readTextFileSync(`${root}/${path}`));
+      assert.equal(kept, fresh, `docs/${path} is stale: deno run -A bench/main.ts --report`);
+    }
+  } finally {
+    Deno.removeSync(docs, { recursive: true });
+  }
+});
+
+Deno.test("every default suite has a section of the tables page", () => {
+  const tables = Deno.readTextFileSync(`${DOCS}/performance/tables.md`);
+  for (const suite of DEFAULT_SUITES) assert.ok(tables.includes(`Suite \`${suite}\``), suite);
 });
