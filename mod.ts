@@ -42,8 +42,7 @@
  * @module
  */
 export { OptionsError, ServeError, type ServeErrorCode } from "./server/errors.ts";
-export type { Limits } from "./server/options/public_limits.ts";
-export type { ServeOptions } from "./server/options/public.ts";
+export type { Limits, ServeOptions } from "./server/options/public.ts";
 export { serve, type Server } from "./server/main/serve.ts";
 export { type SignOptions, signUrl } from "./server/main/signing.ts";
 export type { Stats } from "./server/admin/stats.ts";

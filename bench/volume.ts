@@ -2,7 +2,7 @@
  * Measures the index of a volume with a million files: time to open, memory, lookups, the cost of a
  * small add, and the CPU that watching for updates takes. The image needs 5 GiB in TMPDIR.
  */
-import { prepareSource } from "../storage/open.ts";
+import { prepareSource } from "../storage/prepare.ts";
 import type { OpenListener } from "../storage/types.ts";
 import { access } from "../storage/volume/access.ts";
 import { VolumeCatalogue } from "../storage/volume/catalogue.ts";
@@ -83,7 +83,7 @@ async function measure(image: string): Promise<void> {
   await inChild("add", image);
   const before = await residentBytes();
   const start = performance.now();
-  await using source = await prepareSource({ sources: [image], disk: "auto", log() {} });
+  await using source = await prepareSource({ source: [image], disk: "auto", log() {} });
   report("Open", (performance.now() - start) / 1000, "s");
   const memory = async (when: string) =>
     report(`Memory a file, ${when}`, (await residentBytes() - before) / FILES, "bytes");

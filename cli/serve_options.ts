@@ -2,46 +2,27 @@
 import { dirname, resolve } from "node:path";
 import { OptionsError } from "../server/errors.ts";
 import type { ServeOptions } from "../server/options/public.ts";
-import { OPTION_NAMES, settingsOf } from "../server/options/settings.ts";
+import { flagName, type Option, ungroup } from "../server/options/declaration.ts";
+import { numeric } from "../server/options/kinds.ts";
+import { OPTIONS } from "../server/options/options.ts";
+import { settingsOf } from "../server/options/settings.ts";
 import { type Flag, parseFlags, UsageError } from "./command.ts";
 
 type Options = Record<string, unknown>;
 
-const SWITCHES = ["selfSigned", "browse", "gzip", "pinWorkers"];
-const REPEATABLE = ["address", "gateway", "cert", "key", "corsOrigin"];
-const NUMBERS = ["port", "tlsPort", "workers"];
-/** A secret has no flag, since other users can read a command line. */
-const NO_FLAG = ["source", "signingKey", "limits", "log"];
-const PATHS = [
-  ...["source", "cert", "key", "ticketKeyFile", "signingKeyFile"],
-  ...["accessLog", "pcap", "keyLogFile"],
-];
-/** A flag for one of these sets the file's others aside, since they make one choice together. */
-const RIVALS: Record<string, string[]> = {
-  cert: ["key", "selfSigned"],
-  selfSigned: ["cert", "key"],
-};
-
-const FLAG_KEYS = OPTION_NAMES.filter((key) => !NO_FLAG.includes(key));
+const DECLARED = Object.entries(ungroup<Option>(OPTIONS));
+const FLAGGED = new Map(DECLARED.filter(([, option]) => option.flag !== false));
 
 export const FLAGS: Record<string, Flag> = {
-  ...Object.fromEntries(FLAG_KEYS.map((key) => [flagName(key), {
-    type: SWITCHES.includes(key) ? "boolean" : "string",
-    multiple: REPEATABLE.includes(key),
+  ...Object.fromEntries(Array.from(FLAGGED, ([key, { kind }]) => [flagName(key), {
+    type: kind.placeholder === null ? "boolean" : "string",
+    multiple: kind.repeatable ?? false,
   }])),
   cors: { type: "boolean" },
   limit: { type: "string", multiple: true },
   config: { type: "string" },
   check: { type: "boolean" },
 };
-
-function flagName(key: string): string {
-  return key.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
-}
-
-function numeric(text: string): number | string {
-  return /^\d{1,15}$/.test(text) ? Number(text) : text;
-}
 
 function isObject(value: unknown): value is Options {
   return typeof value === "object" && value !== null && !Array.isArray(value);
@@ -57,11 +38,10 @@ function limitsOf(pairs: readonly string[]): Options {
 
 function fromFlags(values: Options, sources: string[]): Options {
   const options: Options = sources.length > 0 ? { source: sources } : {};
-  for (const key of FLAG_KEYS) {
+  for (const [key, { kind }] of FLAGGED) {
     const value = values[flagName(key)];
-    if (value !== undefined) options[key] = NUMBERS.includes(key) ? numeric(String(value)) : value;
+    if (value !== undefined) options[key] = kind.fromFlag ? kind.fromFlag(String(value)) : value;
   }
-  if (options.port === "off") options.port = false;
   if (values.cors === false && options.corsOrigin) {
     throw new UsageError("--no-cors cannot go with --cors-origin");
   }
@@ -77,7 +57,7 @@ async function fromFile(path: string): Promise<Options> {
     typeof value === "string" && value !== "" && value !== "-" && !value.includes("-----BEGIN")
       ? resolve(dirname(path), value)
       : value;
-  for (const key of PATHS.filter((key) => key in options)) {
+  for (const [key] of DECLARED.filter(([key, { kind }]) => kind.isPath && key in options)) {
     const value = options[key];
     options[key] = Array.isArray(value) ? value.map(beside) : beside(value);
   }
@@ -86,8 +66,8 @@ async function fromFile(path: string): Promise<Options> {
 
 function merge(file: Options, flags: Options): Options {
   const kept = { ...file };
-  for (const [key, rivals] of Object.entries(RIVALS)) {
-    if (flags[key]) rivals.forEach((rival) => delete kept[rival]);
+  for (const [key, { replaces }] of FLAGGED) {
+    if (flags[key]) replaces?.forEach((rival) => delete kept[rival]);
   }
   const merged = { ...kept, ...flags };
   if (isObject(file.limits) && isObject(flags.limits)) {
@@ -104,7 +84,7 @@ function blame({ key, problem, message }: OptionsError, flags: Options, file?: s
   const name = inner ? `--limit ${inner}` : key === "source" ? "SOURCE" : `--${flagName(key)}`;
   // Only these problems name other options, and none of them quotes the user's text.
   const reworded = /^(needs|cannot go|can be off|expected one for)/.test(problem)
-    ? problem.replace(/\w+/g, (word) => FLAG_KEYS.includes(word) ? `--${flagName(word)}` : word)
+    ? problem.replace(/\w+/g, (word) => FLAGGED.has(word) ? `--${flagName(word)}` : word)
     : problem;
   return new UsageError(`${name}: ${reworded}`);
 }

@@ -12,7 +12,6 @@ export const MAX_FILE_BYTES = 1 << 20;
 const MIN_TICKET_SECRET_BYTES = 32;
 /** Every connection, resumed or not, brings a new one, so a client needs no stock. */
 const DEFAULT_TICKETS = 1;
-export const DEFAULT_TICKET_LIFETIME_MS = 6 * 3600_000;
 const SELF_SIGNED_DAYS = 365;
 const KEY_TYPES = ["RSA", "RSA-PSS", "EC", "ED25519", "ED448"];
 const CURVES = ["prime256v1", "secp384r1"];
@@ -34,12 +33,11 @@ export interface TlsOptions {
   /** Browsers need "EC", the default. Ed25519's signatures all have one length. */
   readonly selfSignedKeyType?: "EC" | "ED25519";
   /** A file of secrets that nodes share, so that each resumes the others' sessions. */
-  readonly ticketKey?: string;
+  readonly ticketKeyFile?: string;
   /** How many tickets follow a full TLS 1.3 handshake. Zero turns resumption off. */
   readonly tickets?: number;
-  readonly ticketLifetimeMs?: number;
   /** A file that gets every session's secrets, as SSLKEYLOGFILE names one. */
-  readonly keyLog?: string;
+  readonly keyLogFile?: string;
   /** On a reload, the plan in use. Its tickets and its self-signed certificate stay valid. */
   readonly previous?: TlsPlan;
   /** Hears of what works but should be known, such as an expired certificate. */
@@ -52,13 +50,13 @@ export interface TlsPlan {
   /** The last of `certificates`, if that was made here. */
   readonly selfSigned: CertificatePlan | null;
   readonly tickets: TicketPlan;
-  readonly keyLog: string | null;
+  readonly keyLogFile: string | null;
   readonly cipherBackend: CipherBackend;
 }
 
 /** Rejects with one line that names the file and the cause. Holds nothing that needs closing. */
 export async function prepareTls(options: TlsOptions): Promise<TlsPlan> {
-  const { previous, ticketKey, log = () => {} } = options;
+  const { previous, ticketKeyFile, log = () => {} } = options;
   const certificates: CertificatePlan[] = [];
   for (const { cert, key = cert } of options.certificates ?? []) {
     const plan = {
@@ -73,12 +71,13 @@ export async function prepareTls(options: TlsOptions): Promise<TlsPlan> {
   if (certificates.length === 0) throw new Error("Cannot serve HTTPS: no certificate was given");
   const tickets = {
     count: options.tickets ?? DEFAULT_TICKETS,
-    lifetimeMs: options.ticketLifetimeMs ?? DEFAULT_TICKET_LIFETIME_MS,
-    secrets: ticketKey === undefined ? [] : await load("ticket key", ticketKey, parseSecrets),
+    secrets: ticketKeyFile === undefined
+      ? []
+      : await load("ticket key", ticketKeyFile, parseSecrets),
     ring: previous?.tickets.ring ?? newTicketRing(),
   };
-  const keyLog = options.keyLog ? await createKeyLog(options.keyLog, log) : null;
-  return { certificates, selfSigned, tickets, keyLog, cipherBackend: chooseBackend() };
+  const keyLogFile = options.keyLogFile ? await createKeyLog(options.keyLogFile, log) : null;
+  return { certificates, selfSigned, tickets, keyLogFile, cipherBackend: chooseBackend() };
 }
 
 function causeOf(error: unknown): string {

@@ -1,7 +1,7 @@
 /**
  * Decides whose public-key work runs next, and how many handshakes hold OpenSSL's state.
  *
- * A whole ClientHello waits, first in, first out, for one of `maxHandshakes` places. While some
+ * A whole ClientHello waits, first in, first out, for one of `handshakes` places. While some
  * wait, the oldest holder loses its place once it has had it for the grace time. That time is long,
  * so that a crowd of slow but real clients all finish. It shrinks with each handshake that takes a
  * place and never finishes, so that stalled ones are turned out as fast as they come.
@@ -95,19 +95,19 @@ export class HandshakeQueue {
   get delayMs(): number {
     if (this.#returning.first !== null) return 0;
     if (this.#newcomers.first === null) return Infinity;
-    if (this.#holders.size < this.#limits.maxHandshakes) return 0;
+    if (this.#holders.size < this.#limits.handshakes) return 0;
     return Math.max(0, this.#holders.first!.sinceMs + this.#graceMs - this.#nowMs());
   }
 
   /** Counts input that handshakes hold, or no longer hold. Returns whether all of it fits. */
   buffer(bytes: number): boolean {
     this.#bufferedBytes += bytes;
-    return this.#bufferedBytes <= this.#limits.maxHandshakeBufferBytes;
+    return this.#bufferedBytes <= this.#limits.handshakeMemoryBytes;
   }
 
   /** Queues a whole ClientHello. Returns false if the queue is full. */
   join(handshake: QueuedHandshake): boolean {
-    if (this.#newcomers.size >= this.#limits.maxWaitingHandshakes) return false;
+    if (this.#newcomers.size >= this.#limits.waitingHandshakes) return false;
     this.#newcomers.add(handshake, 0);
     return true;
   }
@@ -140,7 +140,7 @@ export class HandshakeQueue {
     if (this.delayMs > 0) return;
     const { handshake } = this.#returning.first ?? this.#newcomers.first!;
     if (!this.#returning.delete(handshake)) {
-      if (this.#holders.size >= this.#limits.maxHandshakes) this.#holders.first!.handshake.evict();
+      if (this.#holders.size >= this.#limits.handshakes) this.#holders.first!.handshake.evict();
       if (!this.#newcomers.delete(handshake)) return;
       this.#holders.add(handshake, this.#nowMs());
       this.#credits = Math.min(MAX_CREDITS, this.#credits + 2);

@@ -7,13 +7,11 @@ import type { TlsPlan } from "./credentials.ts";
 import { type Agreement, handOver } from "./handover.ts";
 import type { HandshakeServices } from "./handshake.ts";
 import { HandshakeQueue } from "./handshake_queue.ts";
-import { DEFAULT_TLS_LIMITS, type TlsLimits } from "./limits.ts";
+import type { TlsLimits } from "./limits.ts";
 import { NativeContext, type NativeHandshake } from "./openssl.ts";
 import { Session } from "./session.ts";
 import { ticketKeys } from "./tickets.ts";
 import type { TlsAcceptor, TlsListener, TlsSession } from "./types.ts";
-
-export { DEFAULT_TLS_LIMITS, type TlsLimits };
 
 /** The most that a `TlsServer` takes from the worker's arena. */
 export const TLS_ARENA_BYTES = 20 << 10;
@@ -50,11 +48,11 @@ export class TlsServer implements TlsAcceptor, Disposable {
   constructor(
     plan: TlsPlan,
     arena: Arena,
-    limits: Partial<TlsLimits> = {},
+    limits: TlsLimits,
     clocks: TlsClocks = REAL_CLOCKS,
   ) {
     using owned = new DisposableStack();
-    this.#limits = { ...DEFAULT_TLS_LIMITS, ...limits };
+    this.#limits = limits;
     this.#clocks = clocks;
     this.#plan = plan;
     this.#ciphers = owned.use(new Ciphers(arena, plan.cipherBackend));
@@ -117,10 +115,10 @@ export class TlsServer implements TlsAcceptor, Disposable {
 
   #begin(serverName: string): NativeHandshake | null {
     const { tickets } = this.#plan;
-    const period = Math.floor(this.#clocks.wallMs() / tickets.lifetimeMs) + 1;
+    const period = Math.floor(this.#clocks.wallMs() / this.#limits.ticketLifetimeMs) + 1;
     if (period !== this.#ticketPeriod) {
       const keys = ticketKeys(this.#ciphers, tickets, period);
-      this.#context.setTickets(keys, tickets.count, tickets.lifetimeMs);
+      this.#context.setTickets(keys, tickets.count, this.#limits.ticketLifetimeMs);
       keys.fill(0);
       this.#ticketPeriod = period;
     }
@@ -129,7 +127,7 @@ export class TlsServer implements TlsAcceptor, Disposable {
 
   #handOver(native: NativeHandshake, lastFlight: Uint8Array): Agreement {
     return native.withOutcome((outcome) => {
-      if (this.#plan.keyLog !== null) appendKeyLog(this.#plan.keyLog, outcome.keyLog);
+      if (this.#plan.keyLogFile !== null) appendKeyLog(this.#plan.keyLogFile, outcome.keyLog);
       return handOver(this.#ciphers, outcome, lastFlight);
     });
   }

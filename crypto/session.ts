@@ -92,7 +92,7 @@ export class Session implements TlsSession, HandshakeListener, RecordListener {
     const record = this.sealKey!.nextRecord;
     if (record > this.#idleAtRecord) this.#idleRecords = 0;
     this.#idleAtRecord = record;
-    if (++this.#idleRecords > this.#limits.maxIdleRecords) {
+    if (++this.#idleRecords > this.#limits.idleRecords) {
       this.fail("tls_record", Alert.unexpectedMessage);
     }
   }

@@ -16,7 +16,6 @@ const HASH_BYTES = 48;
 export interface TicketPlan {
   /** How many tickets follow a full TLS 1.3 handshake. Zero turns resumption off. */
   readonly count: number;
-  readonly lifetimeMs: number;
   /** From the key file, the issuing one first. With none, secrets are random and live in `ring`. */
   readonly secrets: readonly Uint8Array[];
   readonly ring: SharedArrayBuffer;

@@ -2,15 +2,20 @@
 import type { TlsPlan } from "../crypto/credentials.ts";
 import type { SocketPlan } from "../stack/kernel/prepare.ts";
 import type { LinkPlan } from "../stack/link/open.ts";
-import type { RateCap } from "../stack/sendfile/context.ts";
 import type { SourcePlan } from "../storage/open.ts";
-import type { HttpPlan } from "./worker/http.ts";
-import type { LayerLimits } from "./options/limits.ts";
+import type { Settings } from "./options/settings.ts";
+import type { PlayerPlan } from "./player/pages.ts";
 
 /** What a reload replaces. */
 export interface Credentials {
   readonly tls: TlsPlan | null;
   readonly signingKeys: readonly string[];
+}
+
+export interface HttpPlan {
+  readonly mediaTypes: Readonly<Record<string, string>>;
+  readonly boundary: string;
+  readonly player: PlayerPlan | null;
 }
 
 export type NetworkPlan =
@@ -26,15 +31,13 @@ export type NetworkPlan =
 
 /** Everything that one stack is built from. The main thread owns the descriptors in it. */
 export interface WorkerPlan {
+  readonly settings: Omit<Settings, "log">;
   readonly source: SourcePlan;
   readonly network: NetworkPlan;
   readonly http: HttpPlan;
   readonly credentials: Credentials;
+  /** As it was bound, so never zero. */
   readonly tlsPort: number | null;
-  readonly rateCap: RateCap | null;
-  readonly limits: LayerLimits;
-  /** How many descriptors the sockets of all workers may come to need. */
-  readonly socketDescriptors: number;
   readonly accessRing: SharedArrayBuffer | null;
   readonly cpu: number | null;
 }

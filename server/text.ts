@@ -50,3 +50,8 @@ export function withoutRepeats(log: (line: string) => void): (line: string) => v
     log(line);
   };
 }
+
+/** Breaks text at spaces, into lines of at most `width` characters where its words allow. */
+export function wrap(text: string, width: number): string[] {
+  return text.match(new RegExp(`\\S(.{0,${width - 1}}(?= |$)|\\S*)`, "g")) ?? [];
+}

@@ -10,7 +10,9 @@ export class Budget {
   readonly #most: number;
 
   /** `most` bounds one holder even while the total lasts. */
-  constructor({ total, share, most = Infinity }: { total: number; share: number; most?: number }) {
+  constructor(
+    { total, share = 0, most = Infinity }: { total: number; share?: number; most?: number },
+  ) {
     this.#total = total;
     this.#share = share;
     this.#most = most;
@@ -19,5 +21,12 @@ export class Budget {
   /** Whether one who has `held` may take more. */
   allows(held: number): boolean {
     return held < this.#most && (this.used < this.#total || held < this.#share);
+  }
+
+  /** Takes `amount` only if all of it fits in the total. A negative amount gives back. */
+  take(amount: number): boolean {
+    if (this.used + amount > this.#total) return false;
+    this.used += amount;
+    return true;
   }
 }

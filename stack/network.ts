@@ -1,8 +1,9 @@
-import type { HostConfig } from "./ip/config.ts";
+import type { HostConfig, IpLimits } from "./ip/config.ts";
 import { IpHost } from "./ip/host.ts";
 import type { Link } from "./ip/link.ts";
 import type { TcpInput } from "./ip/types.ts";
 import { TcpEndpoint, type TcpOptions } from "./tcp/endpoint.ts";
+import type { TcpLimits } from "./tcp/limits.ts";
 import type { Network } from "./transport.ts";
 
 /** A turn takes in at most this many batches, so that input cannot starve output. */
@@ -14,6 +15,7 @@ export interface UserspaceNetworkOptions extends TcpOptions {
   /** The caller disposes of it, after the network. */
   readonly link: Link;
   readonly host: HostConfig;
+  readonly limits: TcpLimits & IpLimits;
 }
 
 /** Our own IP and TCP on a link. */
@@ -23,7 +25,7 @@ export class UserspaceNetwork implements Network {
   readonly #ip: IpHost;
 
   constructor(options: UserspaceNetworkOptions) {
-    const { link, host: config, memory, timers, metrics } = options;
+    const { link, host: config, memory, timers, metrics, limits } = options;
     // Each layer needs the other, so IP reaches TCP through this.
     const tcp: TcpInput = {
       onSegment: (addresses, offset, length, ecn) =>
@@ -31,7 +33,7 @@ export class UserspaceNetwork implements Network {
       onPacketTooBig: (...error) => this.tcp.onPacketTooBig(...error),
     };
     this.fds = link.fds;
-    this.#ip = new IpHost({ link, config, memory, timers, metrics, tcp });
+    this.#ip = new IpHost({ link, config, memory, timers, metrics, limits, tcp });
     this.tcp = new TcpEndpoint(this.#ip, options);
   }
 

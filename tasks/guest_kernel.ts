@@ -5,7 +5,7 @@
 import { globSync } from "node:fs";
 import { cacheDirectories, makeWorkspace } from "../ffi/cache.ts";
 import { processEnvironment, statOrNull } from "../ffi/toolchain.ts";
-import type { Machine } from "./setup.ts";
+import type { Machine } from "./machine.ts";
 
 const UNPACKED = "guest-kernel";
 

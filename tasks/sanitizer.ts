@@ -1,7 +1,7 @@
 /** Deno loads a sanitized shim only with the runtime preloaded, which its children then inherit. */
 import { Toolchain } from "../ffi/toolchain.ts";
 import { toolPath } from "./packages.ts";
-import { thisMachine } from "./setup.ts";
+import { thisMachine } from "./machine.ts";
 
 /** These hang under the runtime, so each gets a wrapper that drops it. */
 const WRAPPED_PROGRAMS = ["curl", "gnutls-cli"];

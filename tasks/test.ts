@@ -7,9 +7,10 @@ import { globSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
 import { buildShim } from "../ffi/build.ts";
+import { thisMachine } from "./machine.ts";
 import { formatTally, type Job, runJobs } from "./runner.ts";
 import { sanitizerEnvironment } from "./sanitizer.ts";
-import { setUpTask, thisMachine } from "./setup.ts";
+import { setUpTask } from "./setup.ts";
 
 const FUZZ_RUNS = "1000000";
 const FILE_TIMEOUT_MS = 8 * 60_000;

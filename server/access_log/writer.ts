@@ -14,10 +14,10 @@ const CLOSE_TIMEOUT_MS = 2000;
 
 export interface AccessLogOptions {
   /** `-` is standard error. */
-  readonly path: string;
-  readonly format: keyof typeof FORMATS;
+  readonly accessLog: string;
+  readonly accessLogFormat: keyof typeof FORMATS;
   readonly workers: number;
-  readonly ringBytes: number;
+  readonly limits: { readonly accessLogMemoryBytes: number };
   /** Counts the lines that the file refused. */
   readonly metrics: Metrics;
   readonly log: Log;
@@ -58,13 +58,13 @@ export class AccessLog implements AsyncDisposable {
   #failing = false;
 
   static async open(options: AccessLogOptions): Promise<AccessLog> {
-    return new AccessLog(options, await openSink(options.path));
+    return new AccessLog(options, await openSink(options.accessLog));
   }
 
   private constructor(options: AccessLogOptions, sink: Sink) {
     this.rings = Array.from(
       { length: options.workers },
-      () => AccessRing.create(options.ringBytes),
+      () => AccessRing.create(options.limits.accessLogMemoryBytes),
     );
     this.#options = options;
     this.#sink = sink;
@@ -75,7 +75,7 @@ export class AccessLog implements AsyncDisposable {
     // A file that root made, and that is still in place, may be closed to the present user.
     if (!await this.#sink.moved()) return;
     const old = this.#sink;
-    this.#sink = await openSink(this.#options.path);
+    this.#sink = await openSink(this.#options.accessLog);
     if (old !== this.#busySink) old.close();
   }
 
@@ -91,7 +91,7 @@ export class AccessLog implements AsyncDisposable {
   }
 
   async #writeBatches(): Promise<void> {
-    const format = FORMATS[this.#options.format];
+    const format = FORMATS[this.#options.accessLogFormat];
     for (let more = true; more;) {
       more = false;
       for (const ring of this.rings) {
@@ -106,7 +106,7 @@ export class AccessLog implements AsyncDisposable {
   }
 
   async #write(lines: readonly string[]): Promise<void> {
-    const { path, metrics, log } = this.#options;
+    const { accessLog: path, metrics, log } = this.#options;
     const sink = this.#busySink = this.#sink;
     let bytes = new TextEncoder().encode(lines.join(""));
     try {

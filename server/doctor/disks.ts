@@ -1,6 +1,5 @@
 /** Which disk queues this process could use, and how well they would do. */
 import { whyNoRing } from "../../storage/queue/create.ts";
-import { DEFAULT_STORAGE_LIMITS } from "../../storage/limits.ts";
 import {
   asRoot,
   canOpen,
@@ -12,6 +11,7 @@ import {
   resourceLimit,
   runTool,
 } from "./probe.ts";
+import { DEFAULT_LIMITS } from "../options/limits.ts";
 
 /** How many directories are searched for a file to try. */
 const MAX_DIRECTORIES = 200;
@@ -35,7 +35,7 @@ export function checkLockedMemory(): Finding {
   const topic = "Locked memory";
   const limit = hasCapability(Capability.IPC_LOCK) ? Infinity : resourceLimit("locked memory");
   if (limit === Infinity) return { topic, status: "ok", detail: "no limit" };
-  const poolBytes = DEFAULT_STORAGE_LIMITS.buffers * DEFAULT_STORAGE_LIMITS.bufferBytes;
+  const poolBytes = DEFAULT_LIMITS.buffers * DEFAULT_LIMITS.bufferSizeBytes;
   const detail = `${limit / 1024} KiB, and each worker registers ${poolBytes / 1024} KiB if it can`;
   if (limit >= poolBytes * navigator.hardwareConcurrency) return { topic, status: "ok", detail };
   return { topic, status: "lack", detail, remedy: asRoot("prlimit --pid $$ --memlock=unlimited") };

@@ -18,14 +18,10 @@ export async function loadCredentials(
   if (settings.tlsPort === null) return { tls: null, signingKeys };
   const tls = await step("tls", () =>
     prepareTls({
+      ...settings,
       certificates: settings.cert.map((cert, index) => ({ cert, key: settings.key[index] })),
-      selfSigned: settings.selfSigned,
       addresses,
-      ticketKey: settings.ticketKeyFile,
-      ticketLifetimeMs: settings.limits.ticketLifetime,
-      keyLog: settings.keyLogFile,
       previous: previous?.tls ?? undefined,
-      log: settings.log,
     }));
   return { tls, signingKeys };
 }

@@ -1,6 +1,5 @@
 /** Opens the link or the sockets that `net` names, on the main thread. */
 import { prepareSockets } from "../../stack/kernel/prepare.ts";
-import type { LayerLimits } from "../options/limits.ts";
 import type { NetworkPlan } from "../protocol.ts";
 import type { Settings } from "../options/settings.ts";
 import { oneLine } from "../text.ts";
@@ -21,32 +20,26 @@ interface Opened {
 }
 
 function openSockets(settings: Settings, ports: number[]): Opened {
-  const { address: addresses, workers, congestion, log } = settings;
-  const owner = prepareSockets({ addresses, ports, workers, congestion, log });
+  const owner = prepareSockets({ ...settings, ports });
   return { owner, plans: owner.plans.map((sockets) => ({ kind: "kernel", sockets })) };
 }
 
-async function openLink(settings: Settings, ports: number[], limits: LayerLimits): Promise<Opened> {
+async function openLink(settings: Settings, ports: number[]): Promise<Opened> {
   const { prepareLink } = await import("../../stack/link/prepare.ts");
-  const { net, workers, pcap, log, congestion = "cubic" } = settings;
-  const owner = await prepareLink({
-    ...{ net: net === "auto" ? "tap" : net, ports, workers, pcap, log },
-    addresses: settings.address,
-    gateways: settings.gateway,
-    limits: limits.link,
-  });
+  const { net, congestion = "cubic" } = settings;
+  const owner = await prepareLink({ ...settings, net: net === "auto" ? "tap" : net, ports });
   const secret = crypto.getRandomValues(new Uint8Array(32));
   const common = { kind: "userspace", ports: owner.ports, congestion, secret } as const;
   return { owner, plans: owner.plans.map((link) => ({ ...common, link })) };
 }
 
-async function open(settings: Settings, ports: number[], limits: LayerLimits): Promise<Opened> {
+async function open(settings: Settings, ports: number[]): Promise<Opened> {
   if (settings.net === "kernel") return openSockets(settings, ports);
   // Kernel sockets could honour neither of these, so there is nothing to fall back on.
   const needsLink = settings.pcap !== undefined || settings.gateway.length > 0;
-  if (settings.net !== "auto" || needsLink) return await openLink(settings, ports, limits);
+  if (settings.net !== "auto" || needsLink) return await openLink(settings, ports);
   try {
-    const opened = await openLink(settings, ports, limits);
+    const opened = await openLink(settings, ports);
     settings.log("Network: tap, with Penstock's own TCP, since a TAP device is allowed here");
     return opened;
   } catch (error) {
@@ -57,11 +50,10 @@ async function open(settings: Settings, ports: number[], limits: LayerLimits): P
 
 export async function prepareNetwork(
   settings: Settings,
-  limits: LayerLimits,
 ): Promise<PreparedNetwork> {
   const wanted = Object.entries({ http: settings.port, https: settings.tlsPort })
     .filter((entry): entry is [string, number] => entry[1] !== null);
-  const { owner, plans } = await open(settings, wanted.map(([, port]) => port), limits);
+  const { owner, plans } = await open(settings, wanted.map(([, port]) => port));
   const resources = new AsyncDisposableStack();
   const { ports } = resources.use(owner);
   const addresses = owner.addresses.map((address) => address.split("/")[0]);

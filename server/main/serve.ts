@@ -2,16 +2,16 @@
 import { shimPath } from "../../ffi/library.ts";
 import { allowedCpus, becomeUser, findUser } from "../../ffi/process.ts";
 import { Gauge, Metrics } from "../../stack/metrics.ts";
-import { prepareSource } from "../../storage/open.ts";
+import { prepareSource } from "../../storage/prepare.ts";
 import { AccessLog } from "../access_log/writer.ts";
 import type { Health } from "../admin/endpoint.ts";
 import { loadCredentials } from "./credentials.ts";
 import { ServeError, step } from "../errors.ts";
 import { prepareHttp } from "./http.ts";
-import { layerLimits } from "../options/limits.ts";
 import { prepareNetwork } from "./network.ts";
 import type { ServeOptions } from "../options/public.ts";
 import type { Credentials, WorkerPlan } from "../protocol.ts";
+import { withReadMark } from "./read_mark.ts";
 import { sampleDirectory } from "./sample.ts";
 import { type Settings, settingsOf } from "../options/settings.ts";
 import { type Snapshot, type Stats, statsOf, sumMetrics } from "../admin/stats.ts";
@@ -117,7 +117,7 @@ class RunningServer implements Server {
     const log = withoutRepeats(settings.log);
     await step("worker", () => {
       for (let index = 0; index < settings.workers; index++) {
-        this.#workers.push(new Supervisor(index, settings.limits.heapMemory, log));
+        this.#workers.push(new Supervisor(index, settings.limits.heapMemoryBytes, log));
       }
     });
     const plans = await this.#prepare();
@@ -136,50 +136,36 @@ class RunningServer implements Server {
 
   async #prepare(): Promise<WorkerPlan[]> {
     const settings = this.#settings;
-    const { disk, log, rateCap, rateBurst } = settings;
+    const { log, ...shared } = settings;
+    const { disk } = settings;
     const own = <T extends Disposable | AsyncDisposable>(part: T) => this.#resources.use(part);
-    const limits = await step("options", () => layerLimits(settings.limits));
+    const limits = await step("options", () => withReadMark(settings.limits));
     const sources = settings.source.length > 0 ? settings.source : [sampleDirectory()];
-    const source = own(await step("source", () => prepareSource({ sources, disk, log })));
-    const network = own(await step("network", () => prepareNetwork(settings, limits)));
+    const source = own(await step("source", () => prepareSource({ source: sources, disk, log })));
+    const network = own(await step("network", () => prepareNetwork(settings)));
     const credentials = this.#credentials = await loadCredentials(settings, network.addresses);
-    const http = own(
-      await step("source", () =>
-        prepareHttp({
-          corsOrigins: settings.corsOrigin,
-          manifestMaxAgeMs: settings.manifestMaxAge,
-          mediaMaxAgeMs: settings.mediaMaxAge,
-          gzip: settings.gzip,
-          limits: limits.http,
-          browse: settings.browse ? source : null,
-          log,
-        })),
-    );
+    const browse = settings.browse ? source : null;
+    const http = own(await step("source", () => prepareHttp({ browse, log })));
     await step("access-log", () => this.#openAccessLog());
     const cpus = settings.pinWorkers ? allowedCpus() : null;
     this.urls = network.urls;
     return network.plans.map((plan, index) => ({
+      settings: { ...shared, limits },
       source: source.plan,
       network: plan,
       http: http.plan,
       credentials,
       tlsPort: network.tlsPort,
-      rateCap: rateCap ? { bytesPerSecond: rateCap, burstBytes: rateBurst } : null,
-      limits,
-      socketDescriptors: plan.kind === "kernel"
-        ? settings.workers * settings.limits.connections
-        : 0,
       accessRing: this.#accessLog?.rings[index].buffer ?? null,
       cpu: cpus && cpus[index % cpus.length],
     }));
   }
 
   async #openAccessLog(): Promise<void> {
-    const { accessLog: path, accessLogFormat: format, workers, limits, log } = this.#settings;
-    if (path === undefined) return;
-    const ringBytes = limits.accessLogMemory;
+    const { accessLog } = this.#settings;
+    if (accessLog === undefined) return;
     this.#accessLog = this.#resources.use(
-      await AccessLog.open({ path, format, workers, ringBytes, metrics: this.#metrics, log }),
+      await AccessLog.open({ ...this.#settings, accessLog, metrics: this.#metrics }),
     );
   }
 
@@ -222,11 +208,11 @@ class RunningServer implements Server {
   }
 
   async #drain(): Promise<void> {
-    const { drainDelay, drainTimeout, log } = this.#settings;
+    const { drainDelayMs, drainTimeoutMs, log } = this.#settings;
     const forced = this.#forced.promise;
-    if (await within(drainDelay, forced)) return;
+    if (await within(drainDelayMs, forced)) return;
     const drained = Promise.all(this.#workers.map((worker) => worker.drain()));
-    await within(drainTimeout, Promise.race([drained, forced]));
+    await within(drainTimeoutMs, Promise.race([drained, forced]));
     const left = this.#openConnections();
     if (left > 0) log(`Resetting ${left} unfinished connection${left === 1 ? "" : "s"}`);
   }

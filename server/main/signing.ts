@@ -2,7 +2,7 @@
 import { decodeText } from "../../crypto/pem.ts";
 import { encodeName, hasDotSegment, nameOf } from "../../stack/http/target.ts";
 import { covers, makeToken, tokenOf } from "../../stack/http/tokens.ts";
-import { hmac } from "../worker/http.ts";
+import { hmac } from "../builtins.ts";
 import { oneLine } from "../text.ts";
 import { parseDuration } from "../options/units.ts";
 

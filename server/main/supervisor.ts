@@ -17,7 +17,7 @@ export class Supervisor implements ThreadListener, AsyncDisposable {
   readonly metrics: Metrics = new Metrics();
   crashes = 0;
   readonly #index: number;
-  readonly #heapBytes: number;
+  readonly #heapMemoryBytes: number;
   readonly #log: Log;
   readonly #drained = Promise.withResolvers<void>();
   #plan: WorkerPlan | null = null;
@@ -29,9 +29,9 @@ export class Supervisor implements ThreadListener, AsyncDisposable {
   #replacing: Promise<void> = Promise.resolve();
 
   /** The thread starts at once, and loads its code while the main thread opens devices. */
-  constructor(index: number, heapBytes: number, log: Log) {
+  constructor(index: number, heapMemoryBytes: number, log: Log) {
     this.#index = index;
-    this.#heapBytes = heapBytes;
+    this.#heapMemoryBytes = heapMemoryBytes;
     this.#log = log;
     this.#thread = this.#spawn();
   }
@@ -126,7 +126,7 @@ export class Supervisor implements ThreadListener, AsyncDisposable {
   }
 
   #spawn(): WorkerThread {
-    return new WorkerThread(`penstock-${this.#index}`, this.#heapBytes, this);
+    return new WorkerThread(`penstock-${this.#index}`, this.#heapMemoryBytes, this);
   }
 
   async #dropThread(): Promise<void> {

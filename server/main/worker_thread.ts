@@ -31,14 +31,14 @@ export class WorkerThread implements AsyncDisposable {
   #failure: Error | null = null;
 
   /** Only Node's Worker can bound its heap, and V8 lets a bounded heap grow in smaller steps. */
-  constructor(name: string, heapBytes: number, listener: ThreadListener) {
+  constructor(name: string, heapMemoryBytes: number, listener: ThreadListener) {
     using resources = new DisposableStack();
     const fd = check(system().ps_event_open(), "Cannot open a worker's control event");
     this.#controlFd = resources.adopt(fd, system().ps_close);
     this.#listener = listener;
     const resourceLimits = {
       maxYoungGenerationSizeMb: YOUNG_HEAP_MIB,
-      maxOldGenerationSizeMb: Math.ceil(heapBytes / 2 ** 20),
+      maxOldGenerationSizeMb: Math.ceil(heapMemoryBytes / 2 ** 20),
     };
     this.#worker = new threads.Worker(new URL(import.meta.resolve("../worker/entry.ts")), {
       name,

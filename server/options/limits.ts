@@ -1,152 +1,310 @@
-/** The public name and range of each limit that can be changed, and which layer takes it. */
-import { DEFAULT_TICKET_LIFETIME_MS } from "../../crypto/credentials.ts";
-import { DEFAULT_TLS_LIMITS as tls, type TlsLimits } from "../../crypto/limits.ts";
-import { readVariable } from "../../ffi/environment.ts";
-import { DEFAULT_HTTP_LIMITS as http, type HttpLimits } from "../../stack/http/options.ts";
-import { DEFAULT_IP_LIMITS as ip, type IpLimits } from "../../stack/ip/config.ts";
-import { DEFAULT_LINK_LIMITS as link, type LinkLimits } from "../../stack/link/device.ts";
-import { DEFAULT_KERNEL_LIMITS as kernel, type KernelLimits } from "../../stack/kernel/network.ts";
-import { DEFAULT_FLOW_LIMITS as flow, type FlowLimits } from "../../stack/sendfile/context.ts";
-import { DEFAULT_TCP_LIMITS as tcp, type TcpLimits } from "../../stack/tcp/limits.ts";
-import { DEFAULT_STORAGE_LIMITS as storage, type StorageLimits } from "../../storage/limits.ts";
-import type { Limits } from "./public_limits.ts";
+/**
+ * Every limit that is handed to a layer. Each holds for one worker, unless its help says otherwise.
+ * `deno task generate` writes `public.ts` and docs/limits.md from this table.
+ */
+import { type Groups, type Limit, resolve, type Resolved, ungroup } from "./declaration.ts";
+import type { Ungrouped } from "./declaration.ts";
+import { count, duration, size } from "./kinds.ts";
 
 const KIB = 2 ** 10;
 const MIB = 2 ** 20;
 const GIB = 2 ** 30;
-const WEEK_MS = 7 * 86_400_000;
 
-export interface Limit {
-  readonly kind: "count" | "size" | "duration";
-  readonly default: number;
-  readonly min: number;
-  readonly max: number;
-}
-
-function count(value: number, min = 1, max = 2 ** 22): Limit {
-  return { kind: "count", default: value, min, max };
-}
-
-function size(value: number, min: number, max = GIB): Limit {
-  return { kind: "size", default: value, min, max };
-}
-
-function duration(value: number, min = 100): Limit {
-  return { kind: "duration", default: value, min, max: WEEK_MS };
-}
-
-export const LIMITS: Record<keyof Limits, Limit> = {
-  connections: count(tcp.connections),
-  stallTimeout: duration(tcp.stallTimeoutMs),
-  ledgerMemory: size(flow.ledgerBytes, 0),
-  heapMemory: size(768 * MIB, 64 * MIB, 64 * GIB),
-  peerTimeout: duration(tcp.peerTimeoutMs),
-  halfOpenConnections: count(tcp.halfOpen, 0),
-  timeWaitConnections: count(tcp.timeWait, 0),
-  reassemblyMemory: size(tcp.reassemblyBytes, 0),
-  sackRanges: count(tcp.sackRanges, 16, 65_536),
-  neighbours: count(ip.neighbours),
-  receiveQueueFrames: count(link.receiveQueueFrames, 256, 262_144),
-  packetSocketMemory: size(link.socketBufferBytes, 256 * KIB, 512 * MIB),
-  socketUnsentSize: size(kernel.unsentBytes, 32 * KIB, 64 * MIB),
-  handshakes: count(tls.maxHandshakes),
-  waitingHandshakes: count(tls.maxWaitingHandshakes),
-  handshakeMemory: size(tls.maxHandshakeBufferBytes, 128 * KIB),
-  handshakeTimeout: duration(flow.handshakeTimeoutMs),
-  recordsPerKey: count(tls.recordsPerKey, 2, tls.recordsPerKey),
-  ticketLifetime: duration(DEFAULT_TICKET_LIFETIME_MS, 1000),
-  requestLineSize: size(http.requestLineBytes, 256, MIB),
-  headerSize: size(http.headerBytes, 256, MIB),
-  pipelineSize: size(http.pipelineBytes, 16 * KIB, 64 * MIB),
-  requestMemory: size(http.inputTotalBytes, 0),
-  ranges: count(http.ranges, 1, 1024),
-  headerTimeout: duration(http.headerTimeoutMs),
-  idleTimeout: duration(http.idleTimeoutMs),
-  manifestSize: size(http.wholeFileBytes, 0, 64 * MIB),
-  manifestMemory: size(http.wholeFilesTotalBytes, 0),
-  gzipCacheMemory: size(http.gzipCacheBytes, 0),
-  buffers: count(storage.buffers, 1, 32_768),
-  bufferSize: size(storage.bufferBytes, 32 * KIB, 4 * MIB),
-  readsPerDisk: count(storage.windowReads, 1, 4096),
-  readsPerConnection: count(flow.readsPerFlow, 1, 64),
-  idleFiles: count(storage.idleFiles, 0),
-  idleFileTimeout: duration(storage.idleFileMs, 1000),
-  accessLogMemory: size(MIB, 16 * KIB),
-  pcapSize: size(link.captureBytes, 64 * KIB, 1024 * GIB),
-};
-
-/** Each layer's limits under its own names. What is absent keeps that layer's default. */
-export interface LayerLimits {
-  readonly tcp: Partial<TcpLimits>;
-  readonly link: Partial<LinkLimits & IpLimits>;
-  readonly kernel: Partial<KernelLimits>;
-  readonly flow: Partial<FlowLimits>;
-  readonly tls: Partial<TlsLimits>;
-  readonly http: Partial<HttpLimits>;
-  readonly storage: Partial<StorageLimits>;
-}
-
-/** The benchmark measures what the read mark is worth by moving it. */
-function readMarkSegments(): number {
-  const variable = "PENSTOCK_READ_MARK";
-  const text = readVariable(variable);
-  if (!text) return tcp.readMarkSegments;
-  if (/^\d{1,3}$/.test(text)) return Number(text);
-  throw new Error(`${variable} must be from 0 to 999 segments, but is ${JSON.stringify(text)}`);
-}
-
-export function layerLimits(limits: Record<keyof Limits, number>): LayerLimits {
-  return {
-    tcp: {
-      connections: limits.connections,
-      stallTimeoutMs: limits.stallTimeout,
-      peerTimeoutMs: limits.peerTimeout,
-      halfOpen: limits.halfOpenConnections,
-      timeWait: limits.timeWaitConnections,
-      reassemblyBytes: limits.reassemblyMemory,
-      sackRanges: limits.sackRanges,
-      readMarkSegments: readMarkSegments(),
+export const LIMITS = {
+  "Connections": {
+    connections: {
+      kind: count(),
+      default: 32_768,
+      help: "Open connections. A client past it is reset at once.",
     },
-    link: {
-      neighbours: limits.neighbours,
-      receiveQueueFrames: limits.receiveQueueFrames,
-      socketBufferBytes: limits.packetSocketMemory,
-      captureBytes: limits.pcapSize,
+    stallTimeout: {
+      kind: duration(),
+      default: "10m",
+      help: "How long a client may take no data, as a paused player does.",
     },
-    kernel: {
-      maxConnections: limits.connections,
-      stallTimeoutMs: limits.stallTimeout,
-      unsentBytes: limits.socketUnsentSize,
+    readsPerConnection: {
+      kind: count(1, 64),
+      default: 4,
+      help: "Reads of new data in flight for one connection.",
     },
-    flow: {
-      handshakeTimeoutMs: limits.handshakeTimeout,
-      readsPerFlow: limits.readsPerConnection,
-      ledgerBytes: limits.ledgerMemory,
+    chunksPerConnection: {
+      kind: count(),
+      default: 1024,
+      fixed: true,
+      help: "Unacknowledged reads that one connection keeps a record of.",
     },
-    tls: {
-      maxHandshakes: limits.handshakes,
-      recordsPerKey: limits.recordsPerKey,
-      maxWaitingHandshakes: limits.waitingHandshakes,
-      maxHandshakeBufferBytes: limits.handshakeMemory,
+    ledgerMemory: {
+      kind: size(),
+      default: "64MiB",
+      help: "All those records, with unacknowledged headers and manifests. Past it, a " +
+        "connection with 4 KiB waits for ACKs.",
     },
-    http: {
-      requestLineBytes: limits.requestLineSize,
-      headerBytes: limits.headerSize,
-      pipelineBytes: limits.pipelineSize,
-      inputTotalBytes: limits.requestMemory,
-      ranges: limits.ranges,
-      headerTimeoutMs: limits.headerTimeout,
-      idleTimeoutMs: limits.idleTimeout,
-      wholeFileBytes: limits.manifestSize,
-      wholeFilesTotalBytes: limits.manifestMemory,
-      gzipCacheBytes: limits.gzipCacheMemory,
+  },
+  "Our TCP": {
+    peerTimeout: {
+      kind: duration(),
+      default: "2m",
+      help: "How long a client may stay silent while an answer is due.",
     },
-    storage: {
-      buffers: limits.buffers,
-      bufferBytes: limits.bufferSize,
-      windowReads: limits.readsPerDisk,
-      idleFiles: limits.idleFiles,
-      idleFileMs: limits.idleFileTimeout,
+    halfOpenConnections: {
+      kind: count(0),
+      default: 4096,
+      help: "Handshakes that keep state. Past it, SYN cookies are used.",
     },
-  };
-}
+    timeWaitConnections: {
+      kind: count(0),
+      default: 16_384,
+      help: "Connections in TIME-WAIT. Past it, a closed connection is forgotten at once.",
+    },
+    reassemblyMemory: {
+      kind: size(),
+      default: "8MiB",
+      help: "Out-of-order input held for all connections together.",
+    },
+    sackRanges: {
+      kind: count(16, 65_536),
+      default: 2048,
+      help: "Ranges in one connection's SACK scoreboard. Past it, blocks that would add one " +
+        "are ignored.",
+    },
+    allSackRanges: {
+      kind: count(),
+      default: 2 ** 20,
+      fixed: true,
+      help: "Ranges in all scoreboards together. Past it, a connection gets 16.",
+    },
+    readMarkSegments: {
+      kind: count(),
+      default: 10,
+      fixed: true,
+      help: "Segments of room in the window that a read waits for.",
+    },
+  },
+  "Our IP and links": {
+    neighbours: {
+      kind: count(),
+      default: 16_384,
+      help: "Entries in the neighbour table, besides gateways.",
+    },
+    heldFrames: {
+      kind: count(),
+      default: 4096,
+      fixed: true,
+      help: "Frames that wait for a next hop's link address. One neighbour may have a quarter.",
+    },
+    neighbourReachable: {
+      kind: duration(),
+      default: "2s",
+      fixed: true,
+      help: "How long a neighbour goes unconfirmed before it is asked again.",
+    },
+    neighbourIdle: {
+      kind: duration(),
+      default: "1m",
+      fixed: true,
+      help: "How long an unused neighbour is remembered.",
+    },
+    solicitationsPerSecond: {
+      kind: count(),
+      default: 1000,
+      fixed: true,
+      help: "Requests for link addresses each second, besides those for gateways.",
+    },
+    echoRepliesPerSecond: {
+      kind: count(),
+      default: 1000,
+      fixed: true,
+      help: "Echo replies each second.",
+    },
+    sharedErrorsPerSecond: {
+      kind: count(),
+      default: 1000,
+      fixed: true,
+      help: "Path MTU errors that a worker passes to the others each second.",
+    },
+    receiveQueueFrames: {
+      kind: count(256, 262_144),
+      default: 16_384,
+      help: "Received frames that may wait on a TAP or packet link.",
+    },
+    packetSocketMemory: {
+      kind: size(256 * KIB, 512 * MIB),
+      default: "32MiB",
+      help: "A packet socket's room for unsent frames and large received ones.",
+    },
+    pcapSize: {
+      kind: size(64 * KIB, 1024 * GIB),
+      default: "1GiB",
+      help: "The capture file, for all workers together. Capture stops there.",
+    },
+  },
+  "Kernel sockets": {
+    socketUnsentSize: {
+      kind: size(32 * KIB, 64 * MIB),
+      default: "256KiB",
+      help: "Bytes that may wait unsent in one kernel socket.",
+    },
+    receiveWindow: {
+      kind: size(),
+      default: "64KiB",
+      fixed: true,
+      help: "Unprocessed input before a socket is no longer read.",
+    },
+    linger: {
+      kind: duration(),
+      default: "2s",
+      fixed: true,
+      help: "How long a client that has everything gets to close its side.",
+    },
+  },
+  "TLS": {
+    handshakeTimeout: {
+      kind: duration(),
+      default: "30s",
+      help: "From the end of TCP's handshake to the end of TLS's.",
+    },
+    handshakes: { kind: count(), default: 512, help: "TLS handshakes in progress." },
+    waitingHandshakes: {
+      kind: count(),
+      default: 32_768,
+      help: "ClientHellos that wait for one of those places.",
+    },
+    handshakeMemory: {
+      kind: size(128 * KIB),
+      default: "64MiB",
+      help: "Input held for all unfinished handshakes together.",
+    },
+    handshakeGrace: {
+      kind: duration(),
+      default: "10s",
+      fixed: true,
+      help: "How long a handshake keeps its place while others wait.",
+    },
+    minHandshakeGrace: {
+      kind: duration(),
+      default: "250ms",
+      fixed: true,
+      help: "What that time falls to while most handshakes do not finish.",
+    },
+    idleRecords: {
+      kind: count(),
+      default: 32,
+      fixed: true,
+      help: "Empty records, warnings and KeyUpdates in a row, with no data moving either way.",
+    },
+    // AES-GCM's bound is 2^24.5 records (RFC 8446, section 5.5).
+    recordsPerKey: {
+      kind: count(2, 2 ** 24),
+      default: 2 ** 24,
+      help: "Records sent under one key. Then TLS 1.3 changes the key, and TLS 1.2 disconnects.",
+    },
+    ticketLifetime: {
+      kind: duration(1000),
+      default: "6h",
+      help: "How long a ticket can resume a session.",
+    },
+  },
+  "HTTP": {
+    requestLineSize: {
+      kind: size(256, MIB),
+      default: "8KiB",
+      help: "The request line. A longer one gets 414.",
+    },
+    headerSize: {
+      kind: size(256, MIB),
+      default: "32KiB",
+      help: "All header lines together. More gets 431.",
+    },
+    pipelineSize: {
+      kind: size(16 * KIB, 64 * MIB),
+      default: "256KiB",
+      help: "Pipelined requests that wait. Those that fit are answered, then the connection " +
+        "closes.",
+    },
+    requestMemory: {
+      kind: size(),
+      default: "64MiB",
+      help: "Unfinished, pipelined and current requests together. Past it, a connection with 4 " +
+        "KiB is reset.",
+    },
+    ranges: {
+      kind: count(1, 1024),
+      default: 16,
+      help: "Ranges in one request. A request for more gets the whole file.",
+    },
+    headerTimeout: {
+      kind: duration(),
+      default: "30s",
+      help: "From a connection's start, or a later request's first byte, to the end of its " +
+        "headers.",
+    },
+    idleTimeout: {
+      kind: duration(),
+      default: "75s",
+      help: "From the end of a response to the next request.",
+    },
+    manifestSize: {
+      kind: size(0, 64 * MIB),
+      default: "1MiB",
+      help: "Manifests and subtitles up to this size are read whole, and may be compressed.",
+    },
+    manifestMemory: {
+      kind: size(),
+      default: "32MiB",
+      help: "All such bodies held for responses under way.",
+    },
+    gzipCacheMemory: {
+      kind: size(),
+      default: "4MiB",
+      help: "Compressed bodies kept for later requests.",
+    },
+  },
+  "Disks": {
+    buffers: { kind: count(1, 32_768), default: 64, help: "Read buffers, and so reads in flight." },
+    bufferSize: {
+      kind: size(32 * KIB, 4 * MIB),
+      default: "320KiB",
+      help: "One buffer, and so the largest read. A multiple of 4 KiB.",
+    },
+    readsPerDisk: {
+      kind: count(1, 4096),
+      default: 128,
+      help: "Reads in flight on one disk. No disk gets more than its share of the buffers.",
+    },
+    idleFiles: {
+      kind: count(0),
+      default: 16_384,
+      help: "Files of a directory that stay open between requests.",
+    },
+    idleFileTimeout: {
+      kind: duration(1000),
+      default: "8s",
+      help: "How long such a file stays open, to the nearest second.",
+    },
+    waitingLookups: {
+      kind: count(),
+      default: 16_384,
+      fixed: true,
+      help: "Names that wait to be looked up in a directory.",
+    },
+  },
+  "The server": {
+    heapMemory: {
+      kind: size(64 * MIB, 64 * GIB),
+      default: "768MiB",
+      help: "A worker's JavaScript heap. One that outgrows it is replaced. Raise it in step " +
+        "with `connections`.",
+    },
+    accessLogMemory: {
+      kind: size(16 * KIB),
+      default: "1MiB",
+      help: "Access log entries that wait, rounded up to a power of two. Past it, they are " +
+        "dropped and counted.",
+    },
+  },
+} satisfies Groups<Limit>;
+
+/** Every layer is handed this one object, and declares which of its fields it reads. */
+export type LimitSettings = Resolved<Ungrouped<typeof LIMITS>>;
+
+export const DEFAULT_LIMITS = resolve(ungroup<Limit>(LIMITS), {}) as LimitSettings;

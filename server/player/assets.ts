@@ -1,7 +1,7 @@
 /** The player's files, loaded and compressed once for all workers. */
 import hls from "hls.js/dist/hls.min.js" with { type: "text" };
 import type { Page } from "../../stack/http/options.ts";
-import { gzip } from "../worker/http.ts";
+import { gzip } from "../builtins.ts";
 import { type PlayerAssets, versionOf } from "./pages.ts";
 import html from "./web/index.html" with { type: "text" };
 import library from "./web/library.js" with { type: "text" };

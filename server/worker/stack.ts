@@ -3,7 +3,7 @@ import { TlsServer } from "../../crypto/server.ts";
 import { Arena } from "../../ffi/arena.ts";
 import { pinThread } from "../../ffi/process.ts";
 import type { AccessEntry } from "../../stack/http/options.ts";
-import type { HttpService } from "../../stack/http/service.ts";
+import { HttpService } from "../../stack/http/service.ts";
 import { KernelNetwork } from "../../stack/kernel/network.ts";
 import { LINK_ARENA_BYTES, openLink } from "../../stack/link/open.ts";
 import { Drop, Metrics } from "../../stack/metrics.ts";
@@ -14,7 +14,8 @@ import type { Network } from "../../stack/transport.ts";
 import { openStorage, storageArenaBytes } from "../../storage/open.ts";
 import type { Log } from "../../storage/queue/types.ts";
 import { AccessRing } from "../access_log/ring.ts";
-import { openHttp } from "./http.ts";
+import { gzip, hmac } from "../builtins.ts";
+import { PlayerPages } from "../player/pages.ts";
 import { Loop } from "./loop.ts";
 import type { Credentials, WorkerPlan } from "../protocol.ts";
 
@@ -46,39 +47,47 @@ export class Stack implements Disposable {
   readonly #resources: DisposableStack;
 
   constructor(plan: WorkerPlan, { metrics: counters, controlFd, log }: StackEnvironment) {
-    const { limits, credentials, tlsPort, rateCap } = plan;
+    const { settings, credentials, tlsPort } = plan;
+    const { limits } = settings;
     const timers = this.#timers;
     const metrics = new Metrics(counters);
     using owned = new DisposableStack();
     const arena = owned.use(
-      new Arena(storageArenaBytes(limits.storage) + LINK_ARENA_BYTES + OTHER_ARENA_BYTES),
+      new Arena(storageArenaBytes(limits) + LINK_ARENA_BYTES + OTHER_ARENA_BYTES),
     );
     const storage = owned.use(openStorage(plan.source, arena, {
-      limits: limits.storage,
-      socketDescriptors: plan.socketDescriptors,
+      limits,
+      socketDescriptors: plan.network.kind === "kernel" ? settings.workers * limits.connections : 0,
       log,
     }));
     const { pool, catalogue } = storage;
-    const shared = { memory: arena, timers, metrics };
+    const shared = { memory: arena, timers, metrics, limits };
 
     const accessLog = plan.accessRing ? accessLogger(plan.accessRing, metrics) : undefined;
-    this.#http = openHttp(plan.http, { ...shared, clock: timers, catalogue, pool, accessLog });
+    const { player, ...http } = plan.http;
+    this.#http = new HttpService({
+      ...{ ...shared, ...http, catalogue, pool, accessLog, gzip, hmac },
+      clock: timers,
+      wallClock: Date.now,
+      options: settings,
+      pages: player === null ? undefined : new PlayerPages(player),
+    });
     this.#http.setSigningKeys(credentials.signingKeys);
     const tls = this.#tls = credentials.tls &&
-      owned.use(new TlsServer(credentials.tls, arena, limits.tls));
+      owned.use(new TlsServer(credentials.tls, arena, limits));
     const flows = this.#flows = new Flows({
-      ...{ ...shared, pool, tls, tlsPort, rateCap },
+      ...{ ...shared, pool, tls, tlsPort },
+      rateCap: settings,
       accept: this.#http.accept,
-      limits: limits.flow,
     });
 
     const { accept } = flows;
     if (plan.network.kind === "kernel") {
-      const options = { plan: plan.network.sockets, arena, accept, limits: limits.kernel };
+      const options = { plan: plan.network.sockets, arena, accept };
       this.#network = owned.use(new KernelNetwork({ ...shared, ...options }));
     } else {
       const link = owned.use(openLink(plan.network.link, arena));
-      const options = { link, host: plan.network.link.host, accept, limits: limits.tcp };
+      const options = { link, host: plan.network.link.host, accept };
       this.#network = owned.use(new UserspaceNetwork({ ...shared, ...plan.network, ...options }));
     }
     const network = this.#network;

@@ -140,10 +140,10 @@ export class Connection implements ChannelHandler {
   }
 
   #keep(bytes: Uint8Array, start: number, end: number): void {
-    const { headerBytes, pipelineBytes, requestLineBytes } = this.#site.limits;
+    const { headerSizeBytes, pipelineSizeBytes, requestLineSizeBytes } = this.#site.limits;
     const held = this.#end - this.#start;
     // One line must always fit, or it could neither be read nor refused.
-    const room = Math.max(pipelineBytes, headerBytes, requestLineBytes) - held;
+    const room = Math.max(pipelineSizeBytes, headerSizeBytes, requestLineSizeBytes) - held;
     const length = Math.min(end - start, room);
     if (length < end - start) this.#inputEnded = true;
 

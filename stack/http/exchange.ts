@@ -38,7 +38,7 @@ export class Exchange implements OpenListener, WholeReadListener {
   #name = "";
   #lookup: Lookup = "file";
   #wholeRead: WholeRead | null = null;
-  /** This response's share of `Site.heldBytes`. */
+  /** This response's share of `Site.bodies`. */
   #heldBytes = 0;
   #closed = false;
   readonly #site: Site;
@@ -191,7 +191,7 @@ export class Exchange implements OpenListener, WholeReadListener {
     if (file.size === 0 && type.kind === "manifest" && this.#awaitsWriter(file)) {
       return this.#channel.setTimeout(REWRITE_POLL_MS);
     }
-    const small = file.size <= site.limits.wholeFileBytes;
+    const small = file.size <= site.limits.manifestSizeBytes;
     const gzipped = small && this.#compresses(file);
     if (this.#response.sendIfDecided(file, gzipped, type, this.#varyHeader())) return;
 
@@ -250,9 +250,7 @@ export class Exchange implements OpenListener, WholeReadListener {
 
   /** Sets this response's share of the memory for bodies, if that much is free. */
   #hold(bytes: number): boolean {
-    const total = this.#site.heldBytes - this.#heldBytes + bytes;
-    if (total > this.#site.limits.wholeFilesTotalBytes) return false;
-    this.#site.heldBytes = total;
+    if (!this.#site.bodies.take(bytes - this.#heldBytes)) return false;
     this.#heldBytes = bytes;
     return true;
   }

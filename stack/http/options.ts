@@ -5,62 +5,25 @@ import type { Clock } from "../timers.ts";
 import type { Hmac } from "./tokens.ts";
 
 export interface HttpLimits {
-  /** A longer request line gets 414. */
-  readonly requestLineBytes: number;
-  /** More than this in all header lines gets 431. */
-  readonly headerBytes: number;
-  /** Pipelined requests that wait. Those that fit are answered, then the connection closes. */
-  readonly pipelineBytes: number;
-  /** The requests that all connections hold. Past it, one that holds 4 KiB is reset. */
-  readonly inputTotalBytes: number;
-  /** A request for more ranges gets the whole file. */
+  readonly requestLineSizeBytes: number;
+  readonly headerSizeBytes: number;
+  readonly pipelineSizeBytes: number;
+  readonly requestMemoryBytes: number;
   readonly ranges: number;
-  /** From a connection's start, or a later request's first byte, to the end of its headers. */
   readonly headerTimeoutMs: number;
-  /** From the last byte of a response to the first of the next request. */
   readonly idleTimeoutMs: number;
-  /** Manifests and subtitles up to this size are read whole before any byte is sent. */
-  readonly wholeFileBytes: number;
-  /** All bodies that a worker holds in memory for responses under way. */
-  readonly wholeFilesTotalBytes: number;
-  /** What a worker keeps so as not to compress the same text twice. */
-  readonly gzipCacheBytes: number;
+  readonly manifestSizeBytes: number;
+  readonly manifestMemoryBytes: number;
+  readonly gzipCacheMemoryBytes: number;
 }
-
-export const DEFAULT_HTTP_LIMITS: HttpLimits = Object.freeze({
-  requestLineBytes: 8 << 10,
-  headerBytes: 32 << 10,
-  pipelineBytes: 256 << 10,
-  inputTotalBytes: 64 << 20,
-  ranges: 16,
-  headerTimeoutMs: 30_000,
-  idleTimeoutMs: 75_000,
-  wholeFileBytes: 1 << 20,
-  wholeFilesTotalBytes: 32 << 20,
-  gzipCacheBytes: 4 << 20,
-});
 
 export interface HttpOptions {
-  /** The origins whose pages may read responses: `["*"]` for any, `[]` for none. */
-  readonly corsOrigins: readonly string[];
-  /** How long caches may keep a manifest. Zero has them ask each time. */
+  readonly corsOrigin: readonly string[];
   readonly manifestMaxAgeMs: number;
-  /** How long caches may keep segments, other media and subtitles. */
   readonly mediaMaxAgeMs: number;
   readonly gzip: boolean;
-  /** With one or more, every request needs a token signed by one of them. */
-  readonly signingKeys: readonly string[];
   readonly limits: HttpLimits;
 }
-
-export const DEFAULT_HTTP_OPTIONS: HttpOptions = Object.freeze({
-  corsOrigins: ["*"],
-  manifestMaxAgeMs: 0,
-  mediaMaxAgeMs: 86_400_000,
-  gzip: true,
-  signingKeys: [],
-  limits: DEFAULT_HTTP_LIMITS,
-});
 
 /** One response, finished or broken off. Text is as the client sent it, a character to a byte. */
 export interface AccessEntry {
@@ -112,7 +75,7 @@ export interface HttpEnvironment {
   readonly metrics: Metrics;
   /** Milliseconds since 1970. Default: the time of `clock`. */
   readonly wallClock?: () => number;
-  readonly options?: Partial<HttpOptions>;
+  readonly options: HttpOptions;
   /** Media types by lower-case extension. Those of video are built in. */
   readonly mediaTypes?: Readonly<Record<string, string>>;
   /** Without it nothing is compressed. */

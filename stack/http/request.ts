@@ -133,7 +133,7 @@ export class Request {
     let at = start;
     while (at < end && !this.complete) {
       const first = this.method === "";
-      const room = (first ? this.#limits.requestLineBytes : this.#limits.headerBytes) -
+      const room = (first ? this.#limits.requestLineSizeBytes : this.#limits.headerSizeBytes) -
         this.#partBytes;
       const stop = Math.min(end, at + room);
       const next = first ? this.#requestLine(bytes, at, stop) : this.#headerLine(bytes, at, stop);

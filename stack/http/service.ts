@@ -16,10 +16,13 @@ export class HttpService {
 
   /** Bytes of bodies that are in memory for responses under way. */
   get heldBytes(): number {
-    return this.#site.heldBytes;
+    return this.#site.bodies.used;
   }
 
-  /** Holds from the next request on, also on open connections. Responses under way go on. */
+  /**
+   * With one or more, every request needs a token signed by one of them. Holds from the next request
+   * on, also on open connections. Responses under way go on.
+   */
   setSigningKeys(keys: readonly string[]): void {
     this.#site.signingKeys = [...keys];
   }

@@ -6,13 +6,7 @@ import type { Clock } from "../timers.ts";
 import { DateFormatter } from "./dates.ts";
 import { Compressor } from "./gzip.ts";
 import { type MediaKind, MediaTypes } from "./media.ts";
-import {
-  type AccessEntry,
-  DEFAULT_HTTP_OPTIONS,
-  type HttpEnvironment,
-  type HttpLimits,
-  type Pages,
-} from "./options.ts";
+import type { AccessEntry, HttpEnvironment, HttpLimits, Pages } from "./options.ts";
 import type { Grant, Hmac } from "./tokens.ts";
 
 /** Players set their clock by Date, and learn a file's size from Content-Range. */
@@ -49,9 +43,9 @@ export class Site {
   readonly currentDates: DateFormatter = new DateFormatter();
   readonly modifiedDates: DateFormatter = new DateFormatter();
   /** Replaced, never changed: a grant is good for as long as it names this very array. */
-  signingKeys: readonly string[];
+  signingKeys: readonly string[] = [];
   /** Bytes of bodies in memory, for responses under way. */
-  heldBytes = 0;
+  readonly bodies: Budget;
   /** Counts the bytes of requests that are held: unfinished, pipelined or being answered. */
   readonly input: Budget;
 
@@ -62,7 +56,7 @@ export class Site {
   readonly #mediaCacheLine: string;
 
   constructor(environment: HttpEnvironment) {
-    const options = { ...DEFAULT_HTTP_OPTIONS, ...environment.options };
+    const { options } = environment;
     this.catalogue = environment.catalogue;
     this.pool = environment.pool;
     this.memory = environment.memory;
@@ -70,26 +64,26 @@ export class Site {
     this.wallClock = environment.wallClock ?? (() => this.clock.nowMs);
     this.metrics = environment.metrics;
     this.limits = options.limits;
-    this.input = new Budget({ total: this.limits.inputTotalBytes, share: INPUT_SHARE_BYTES });
+    this.input = new Budget({ total: this.limits.requestMemoryBytes, share: INPUT_SHARE_BYTES });
+    this.bodies = new Budget({ total: this.limits.manifestMemoryBytes });
     this.mediaTypes = new MediaTypes(environment.mediaTypes ?? {});
     this.compressor = options.gzip && environment.gzip !== undefined
-      ? new Compressor(environment.gzip, options.limits.gzipCacheBytes)
+      ? new Compressor(environment.gzip, options.limits.gzipCacheMemoryBytes)
       : null;
     this.hmac = environment.hmac ?? null;
     this.boundary = environment.boundary ?? "penstock0range0boundary";
     this.pages = environment.pages ?? null;
     this.accessLog = environment.accessLog ?? null;
-    this.signingKeys = options.signingKeys;
     this.#manifestSeconds = Math.floor(options.manifestMaxAgeMs / 1000);
     this.#mediaSeconds = Math.floor(options.mediaMaxAgeMs / 1000);
     this.#mediaCacheLine = cacheLine(this.#mediaSeconds);
 
-    if (options.corsOrigins.includes("*")) {
+    if (options.corsOrigin.includes("*")) {
       // Also without an Origin header, so that a cache may give one copy to everyone.
       this.#corsOtherwise = corsLines("*");
     } else {
-      this.#corsOtherwise = options.corsOrigins.length > 0 ? VARY_ORIGIN : "";
-      for (const origin of options.corsOrigins) {
+      this.#corsOtherwise = options.corsOrigin.length > 0 ? VARY_ORIGIN : "";
+      for (const origin of options.corsOrigin) {
         this.#corsByOrigin.set(origin, corsLines(origin) + VARY_ORIGIN);
       }
     }

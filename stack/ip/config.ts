@@ -1,30 +1,14 @@
 /** What a worker's IP layer is told at start. It is structured-cloneable. */
 
 export interface IpLimits {
-  /** Entries in the neighbour table, besides gateways. */
   readonly neighbours: number;
-  /** Frames that wait for a next hop's link address. One neighbour may have a quarter of them. */
   readonly heldFrames: number;
-  /** A neighbour that we send to is asked again if nothing has confirmed it for this long. */
   readonly neighbourReachableMs: number;
-  /** An entry that no connection uses is forgotten after this long. */
   readonly neighbourIdleMs: number;
-  /** Requests for the link addresses of neighbours other than gateways. */
   readonly solicitationsPerSecond: number;
   readonly echoRepliesPerSecond: number;
-  /** Errors about a path's MTU that a worker passes to the others. */
   readonly sharedErrorsPerSecond: number;
 }
-
-export const DEFAULT_IP_LIMITS: IpLimits = Object.freeze({
-  neighbours: 16_384,
-  heldFrames: 4096,
-  neighbourReachableMs: 2000,
-  neighbourIdleMs: 60_000,
-  solicitationsPerSecond: 1000,
-  echoRepliesPerSecond: 1000,
-  sharedErrorsPerSecond: 1000,
-});
 
 export interface RouteConfig {
   /** `IP/PREFIX`. */
@@ -49,5 +33,4 @@ export interface HostConfig {
   readonly pointToPoint?: boolean;
   /** Tell the link about our addresses at start. One worker does. */
   readonly announce?: boolean;
-  readonly limits?: Partial<IpLimits>;
 }

@@ -9,7 +9,7 @@ import * as ethernet from "../wire/ethernet.ts";
 import * as icmp from "../wire/icmp.ts";
 import * as ip from "../wire/ip.ts";
 import { Addressing } from "./addressing.ts";
-import { DEFAULT_IP_LIMITS, type HostConfig } from "./config.ts";
+import type { HostConfig, IpLimits } from "./config.ts";
 import { Discovery } from "./discovery.ts";
 import { CHECKSUM_TRUSTED, FrameBatch, FROM_SIBLING, type Link } from "./link.ts";
 import { Messages } from "./messages.ts";
@@ -34,6 +34,7 @@ const MTU_PLATEAUS = [1492, 1006, 508, 296, 68];
 export interface IpHostOptions {
   readonly link: Link;
   readonly config: HostConfig;
+  readonly limits: IpLimits;
   readonly memory: Memory;
   readonly timers: Timers;
   readonly metrics: Metrics;
@@ -61,8 +62,7 @@ export class IpHost implements IpService {
   readonly #quoted = new ip.IpPacket();
   readonly #pair = { local: 0, remote0: 0, remote1: 0, remote2: 0, remote3: 0 };
 
-  constructor({ link, config, memory, timers, metrics, tcp }: IpHostOptions) {
-    const limits = { ...DEFAULT_IP_LIMITS, ...config.limits };
+  constructor({ limits, link, config, memory, timers, metrics, tcp }: IpHostOptions) {
     const addressing = this.#addressing = new Addressing(config);
     const output = new Output(link, memory, metrics, addressing.mac);
     const messages = this.#messages = new Messages(output);

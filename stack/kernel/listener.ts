@@ -6,7 +6,7 @@ import { Drop } from "../metrics.ts";
 import { Timer, type TimerListener } from "../timers.ts";
 import type { Pollable } from "./poller.ts";
 import type { ListeningSocket } from "./prepare.ts";
-import type { SocketContext } from "./socket.ts";
+import type { SocketContext } from "./context.ts";
 
 const { EAGAIN, ECONNABORTED, EMFILE, ENFILE } = constants.errno;
 const ACCEPTS_PER_TURN = 32;
@@ -37,7 +37,7 @@ export class KernelListener implements Pollable, TimerListener, Disposable {
     this.#admit = admit;
     const what = `Cannot accept on port ${socket.port}`;
     // Accepted sockets inherit the option.
-    check(kernel().ps_kernel_limit_unsent(socket.fd, context.limits.unsentBytes), what);
+    check(kernel().ps_kernel_limit_unsent(socket.fd, context.limits.socketUnsentSizeBytes), what);
     check(context.poller.watch(socket.fd, Epoll.in, this), what);
     this.#reserveFd = system().ps_event_open();
   }

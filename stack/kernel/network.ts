@@ -5,31 +5,11 @@ import type { Metrics } from "../metrics.ts";
 import type { Timers } from "../timers.ts";
 import type { Network, TransportAcceptor } from "../transport.ts";
 import { Gather } from "../wire/gather.ts";
+import type { KernelLimits, SocketContext } from "./context.ts";
 import { KernelListener } from "./listener.ts";
 import { Poller } from "./poller.ts";
 import type { SocketPlan } from "./prepare.ts";
-import { KernelSocket, type SocketContext } from "./socket.ts";
-
-export interface KernelLimits {
-  /** For one worker. A client past it is reset at once. */
-  readonly maxConnections: number;
-  /** How long a client may take none of the bytes that wait for it. */
-  readonly stallTimeoutMs: number;
-  /** Input that a connection may hold unprocessed before it is no longer read. */
-  readonly receiveWindowBytes: number;
-  /** Bytes that may wait unsent in one socket: TCP_NOTSENT_LOWAT. */
-  readonly unsentBytes: number;
-  /** How long a client that has everything gets to close its side. */
-  readonly lingerMs: number;
-}
-
-export const DEFAULT_KERNEL_LIMITS: KernelLimits = Object.freeze({
-  maxConnections: 65_536,
-  stallTimeoutMs: 600_000,
-  receiveWindowBytes: 64 << 10,
-  unsentBytes: 256 << 10,
-  lingerMs: 2000,
-});
+import { KernelSocket } from "./socket.ts";
 
 export interface KernelNetworkOptions {
   readonly plan: SocketPlan;
@@ -38,7 +18,7 @@ export interface KernelNetworkOptions {
   readonly timers: Timers;
   readonly metrics: Metrics;
   readonly accept: TransportAcceptor;
-  readonly limits?: Partial<KernelLimits>;
+  readonly limits: KernelLimits;
 }
 
 export class KernelNetwork implements Network {
@@ -48,9 +28,8 @@ export class KernelNetwork implements Network {
   readonly #listeners: readonly KernelListener[];
   readonly #resources: DisposableStack;
 
-  constructor({ plan, arena, timers, metrics, accept, limits: given }: KernelNetworkOptions) {
+  constructor({ plan, arena, timers, metrics, accept, limits }: KernelNetworkOptions) {
     using resources = new DisposableStack();
-    const limits = { ...DEFAULT_KERNEL_LIMITS, ...given };
     const poller = resources.use(new Poller(arena));
     const context: SocketContext = {
       calls: kernel(),
@@ -94,7 +73,7 @@ export class KernelNetwork implements Network {
 
   #admit(fd: number, port: number, remoteAddress: string): boolean {
     const { sockets, limits, poller } = this.#context;
-    if (sockets.size >= limits.maxConnections) return false;
+    if (sockets.size >= limits.connections) return false;
     const socket = new KernelSocket(this.#context, fd, port, remoteAddress);
     if (poller.watch(fd, Epoll.in | Epoll.out | Epoll.peerEnded, socket) < 0) return false;
     sockets.add(socket);

@@ -16,7 +16,7 @@ const BIND_HINTS: Readonly<Record<number, string>> = {
 
 export interface SocketOptions {
   /** IP addresses, 127.0.0.1 if there is none. A `/PREFIX` is ignored. */
-  readonly addresses?: readonly string[];
+  readonly address?: readonly string[];
   /** Zero picks a port that is free on every address. */
   readonly ports: readonly number[];
   readonly workers: number;
@@ -44,7 +44,7 @@ export interface PreparedSockets extends Disposable {
 }
 
 export function prepareSockets(options: SocketOptions): PreparedSockets {
-  const given = options.addresses?.length ? options.addresses : [DEFAULT_ADDRESS];
+  const given = options.address?.length ? options.address : [DEFAULT_ADDRESS];
   const addresses = [...new Set(given.map((address) => address.split("/")[0]))];
   for (const address of addresses) {
     if (isIP(address) === 0) throw new TypeError(`Cannot listen on ${address}: not an IP address`);

@@ -4,7 +4,7 @@
  * kernel's bookkeeping as well as the bytes, and TCP_NOTSENT_LOWAT. The kernel only drains the
  * queue, so a measurement stays safe until we write.
  */
-import type { SocketContext } from "./socket.ts";
+import type { SocketContext } from "./context.ts";
 
 /** The part of the free send buffer that holds payload when segments are large. */
 const PAYLOAD_SHARE = 0.9;
@@ -40,16 +40,19 @@ export class SendRoom {
     this.bytes = known
       ? this.#within(
         bufferBytes - arena.words[word + 1],
-        limits.unsentBytes - arena.words[word + 2],
+        limits.socketUnsentSizeBytes - arena.words[word + 2],
       )
       : 0;
-    if (this.bytes - promised < Math.min(wanted, limits.unsentBytes >> 2)) {
+    if (this.bytes - promised < Math.min(wanted, limits.socketUnsentSizeBytes >> 2)) {
       if (promised > 0) return 0;
       // Being found full is also what makes the kernel grow the send buffer.
       this.full = calls.ps_kernel_writable(this.#fd) === 0;
       if (this.full) return 0;
       // What the kernel means by writable. A small buffer never reaches the mark above.
-      this.bytes = Math.max(this.bytes, this.#within(bufferBytes / 3, limits.unsentBytes / 2));
+      this.bytes = Math.max(
+        this.bytes,
+        this.#within(bufferBytes / 3, limits.socketUnsentSizeBytes / 2),
+      );
     }
     return Math.min(wanted, this.bytes - promised);
   }

@@ -8,15 +8,14 @@
  * `takeTurn` and `onTimer` alone.
  */
 import { constants } from "node:os";
-import type { Arena } from "../../ffi/arena.ts";
-import { Epoll, type kernel } from "../../ffi/kernel.ts";
+import { Epoll } from "../../ffi/kernel.ts";
 import { system } from "../../ffi/system.ts";
-import { Counter, Drop, Histogram, type Metrics } from "../metrics.ts";
-import { Timer, type TimerListener, type Timers } from "../timers.ts";
+import { Counter, Drop, Histogram } from "../metrics.ts";
+import { Timer, type TimerListener } from "../timers.ts";
 import type { Transport, TransportUser } from "../transport.ts";
 import type { Gather } from "../wire/gather.ts";
-import type { KernelLimits } from "./network.ts";
-import type { Pollable, Poller } from "./poller.ts";
+import type { SocketContext } from "./context.ts";
+import type { Pollable } from "./poller.ts";
 import { SendRoom } from "./room.ts";
 
 const { EAGAIN, ENOBUFS, ENOMEM } = constants.errno;
@@ -29,20 +28,6 @@ const CHECKS_PER_STALL = 8;
  * and we have no reply for that ACK to ride on. So this many reads after our first bytes get one at once.
  */
 const QUICK_ACKS = 3;
-
-/** What the sockets of one worker share. */
-export interface SocketContext {
-  readonly calls: ReturnType<typeof kernel>;
-  readonly arena: Arena;
-  readonly timers: Timers;
-  readonly metrics: Metrics;
-  readonly limits: KernelLimits;
-  readonly poller: Poller;
-  readonly sockets: Set<KernelSocket>;
-  /** Offsets of `limits.receiveWindowBytes` of input, and of one system call's tables. */
-  readonly input: number;
-  readonly scratch: number;
-}
 
 /** `finishing` waits for promised bytes, `delivering` for the ACK of our FIN, `lingering` for theirs. */
 type State = "open" | "finishing" | "delivering" | "lingering" | "closed";

@@ -11,18 +11,10 @@ export const EACCES = 13;
 const EADDRINUSE = 98;
 
 export interface LinkLimits {
-  /** Received frames that may wait for each worker, on a TAP or packet link. */
   readonly receiveQueueFrames: number;
-  /** A packet socket's room for frames that the NIC has yet to send, and for large arrivals. */
-  readonly socketBufferBytes: number;
-  readonly captureBytes: number;
+  readonly packetSocketMemoryBytes: number;
+  readonly pcapSizeBytes: number;
 }
-
-export const DEFAULT_LINK_LIMITS: LinkLimits = Object.freeze({
-  receiveQueueFrames: 16_384,
-  socketBufferBytes: 32 << 20,
-  captureBytes: 1 << 30,
-});
 
 /** A link that cannot be opened as asked. */
 export class LinkError extends Error {

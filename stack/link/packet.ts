@@ -72,7 +72,7 @@ function holdPort(addresses: IpAddress[], asked: number, resources: DisposableSt
 /** The kernel picks a socket by flow hash and their number, which stays as long as the link. */
 function openSockets(device: Interface, host: HostConfig, request: DeviceRequest): PortHandle[] {
   const shim = linkShim();
-  const { receiveQueueFrames: frames, socketBufferBytes: bytes } = request.limits;
+  const { receiveQueueFrames: frames, packetSocketMemoryBytes: bytes } = request.limits;
   const filter = packetFilter(parseMac(host.mac), host.sharedPorts);
   const what = `Cannot open a packet socket on ${device.name}`;
   let group = -1;

@@ -1,9 +1,8 @@
 /** Opens a TAP, packet or netmap link on the main thread, and makes each worker's plan. */
 import { check, system } from "../../ffi/system.ts";
-import { DEFAULT_IP_LIMITS, type IpLimits } from "../ip/config.ts";
 import { type IpAddress, parseAddress, parseSubnet } from "../wire/address.ts";
 import { type CapturePlan, createCapture, hasEnded } from "./capture.ts";
-import { type AskedAddress, DEFAULT_LINK_LIMITS, type Device } from "./device.ts";
+import type { AskedAddress, Device } from "./device.ts";
 import { type DeviceRequest, LinkError, type LinkLimits } from "./device.ts";
 import { mailboxBuffer, type MailboxPlan } from "./mailbox.ts";
 import { openNetmap } from "./netmap.ts";
@@ -11,8 +10,6 @@ import type { LinkPlan } from "./open.ts";
 import { openPacket } from "./packet.ts";
 import { refuseAddressesInUse } from "./probe.ts";
 import { openTap } from "./tap.ts";
-
-export { DEFAULT_LINK_LIMITS, LinkError, type LinkLimits, type LinkPlan };
 
 const MIN_MTU = { 4: 576, 6: 1280 };
 /** TCP's largest frame must hold at least one segment. */
@@ -23,13 +20,13 @@ export interface LinkOptions {
   /** `tap`, `packet:IFACE` or `netmap:PORT`. */
   readonly net: string;
   /** `IP[/PREFIX]`. */
-  readonly addresses?: readonly string[];
-  readonly gateways?: readonly string[];
+  readonly address?: readonly string[];
+  readonly gateway?: readonly string[];
   readonly ports: readonly number[];
   readonly workers: number;
   /** A file to record frames in. */
   readonly pcap?: string;
-  readonly limits?: Partial<LinkLimits & IpLimits>;
+  readonly limits: LinkLimits;
   readonly log: (line: string) => void;
 }
 
@@ -45,10 +42,9 @@ export interface PreparedLink extends Disposable {
 
 export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
   using resources = new DisposableStack();
-  const { ports, workers, log } = options;
-  const limits = { ...DEFAULT_LINK_LIMITS, ...DEFAULT_IP_LIMITS, ...options.limits };
-  const addresses = readAddresses(options.addresses ?? []);
-  const gateways = (options.gateways ?? []).map(readGateway);
+  const { ports, workers, limits, log } = options;
+  const addresses = readAddresses(options.address ?? []);
+  const gateways = (options.gateway ?? []).map(readGateway);
   const device = open(options.net, { addresses, gateways, ports, workers, limits, log, resources });
   const served = device.host.addresses.map((text) => parseSubnet(text).address);
   const mtu = Math.min(device.host.mtu, MAX_MTU);
@@ -62,7 +58,7 @@ export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
   const mailboxes = openMailboxes(workers, resources);
   const plans = device.queues.map((queues, worker) => ({
     device: device.name,
-    host: { ...device.host, mtu, limits, announce: worker === 0 && !device.host.pointToPoint },
+    host: { ...device.host, mtu, announce: worker === 0 && !device.host.pointToPoint },
     queues,
     takesWholeFrames: device.takesWholeFrames ?? false,
     mailbox: mailboxes[worker],
@@ -120,15 +116,15 @@ function openMailboxes(workers: number, resources: DisposableStack): (MailboxPla
 
 function startCapture(
   path: string,
-  { captureBytes }: LinkLimits,
+  { pcapSizeBytes }: LinkLimits,
   log: (line: string) => void,
   resources: DisposableStack,
 ): CapturePlan {
-  const plan = createCapture(path, captureBytes, resources);
+  const plan = createCapture(path, pcapSizeBytes, resources);
   const timer = resources.adopt(
     setInterval(() => {
       if (!hasEnded(plan)) return;
-      log(`Stopped capturing: ${path} has reached ${captureBytes} bytes, or cannot be written`);
+      log(`Stopped capturing: ${path} has reached ${pcapSizeBytes} bytes, or cannot be written`);
       clearInterval(timer);
     }, CAPTURE_CHECK_MS),
     clearInterval,

@@ -6,29 +6,18 @@ import type { Scheduler } from "./scheduler.ts";
 import type { Staging } from "./staging.ts";
 
 export interface FlowLimits {
-  /** From the end of TCP's handshake to the end of TLS's. */
   readonly handshakeTimeoutMs: number;
-  /** Reads of new data that one flow may have in flight. */
-  readonly readsPerFlow: number;
-  /** Unacknowledged chunks that one flow's ledger may hold. */
-  readonly chunksPerFlow: number;
-  /** The memory of all ledgers. Past it, a flow whose own has `LEDGER_SHARE_BYTES` waits for ACKs. */
-  readonly ledgerBytes: number;
+  readonly readsPerConnection: number;
+  readonly chunksPerConnection: number;
+  readonly ledgerMemoryBytes: number;
 }
-
-export const DEFAULT_FLOW_LIMITS: FlowLimits = {
-  handshakeTimeoutMs: 30_000,
-  readsPerFlow: 4,
-  chunksPerFlow: 1024,
-  ledgerBytes: 64 << 20,
-};
 
 export const LEDGER_SHARE_BYTES = 4096;
 
-/** Paces each connection once it has sent its first `burstBytes`. */
+/** Paces each connection once it has sent its first `rateBurstBytes`. */
 export interface RateCap {
-  readonly bytesPerSecond: number;
-  readonly burstBytes: number;
+  readonly rateCapBytesPerSecond?: number;
+  readonly rateBurstBytes: number;
 }
 
 /** What all of a worker's send streams share. */
@@ -37,7 +26,7 @@ export interface SendContext {
   readonly timers: Timers;
   readonly metrics: Metrics;
   readonly limits: FlowLimits;
-  readonly rateCap: RateCap | null;
+  readonly rateCap: RateCap;
   /** Counts the bytes of memory in ledgers. */
   readonly ledgers: Budget;
   readonly scheduler: Scheduler;

@@ -5,13 +5,7 @@ import { Counter, Gauge, type Metrics } from "../metrics.ts";
 import type { Timers } from "../timers.ts";
 import type { TransportAcceptor } from "../transport.ts";
 import type { ChannelAcceptor } from "./channel.ts";
-import {
-  DEFAULT_FLOW_LIMITS,
-  type FlowLimits,
-  LEDGER_SHARE_BYTES,
-  type RateCap,
-  type SendContext,
-} from "./context.ts";
+import { type FlowLimits, LEDGER_SHARE_BYTES, type RateCap, type SendContext } from "./context.ts";
 import { Flow, type FlowHost } from "./flow.ts";
 import { Scheduler } from "./scheduler.ts";
 import { Staging } from "./staging.ts";
@@ -25,8 +19,8 @@ export interface FlowsOptions {
   /** Connections to this port speak TLS. */
   readonly tlsPort?: number | null;
   readonly accept: ChannelAcceptor;
-  readonly limits?: Partial<FlowLimits>;
-  readonly rateCap?: RateCap | null;
+  readonly limits: FlowLimits;
+  readonly rateCap: RateCap;
 }
 
 /** All of one worker's flows. */
@@ -39,15 +33,14 @@ export class Flows implements FlowHost {
   readonly #flows = new Set<Flow>();
 
   constructor(options: FlowsOptions) {
-    const { memory, pool, timers, metrics, tls, tlsPort } = options;
-    const limits = { ...DEFAULT_FLOW_LIMITS, ...options.limits };
+    const { memory, pool, timers, metrics, tls, tlsPort, limits } = options;
     this.context = {
       pool,
       timers,
       metrics,
       limits,
-      rateCap: options.rateCap ?? null,
-      ledgers: new Budget({ total: limits.ledgerBytes, share: LEDGER_SHARE_BYTES }),
+      rateCap: options.rateCap,
+      ledgers: new Budget({ total: limits.ledgerMemoryBytes, share: LEDGER_SHARE_BYTES }),
       scheduler: new Scheduler(pool),
       staging: new Staging(memory),
     };

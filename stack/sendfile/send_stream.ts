@@ -161,9 +161,9 @@ export class SendStream implements Task, FetchListener {
     const { limits, ledgers, pool, scheduler } = this.#context;
     const span = this.#firstSpan;
     if (span === null || this.waiting) return false;
-    if (this.#reads >= limits.readsPerFlow) return false;
+    if (this.#reads >= limits.readsPerConnection) return false;
     // A full ledger wants nothing, or the transport would count on new bytes to probe a lost tail.
-    const full = this.#chunks >= limits.chunksPerFlow || !ledgers.allows(this.#ledgerBytes);
+    const full = this.#chunks >= limits.chunksPerConnection || !ledgers.allows(this.#ledgerBytes);
     const grant = this.#transport.grant(full ? 0 : this.#queuedBytes);
     if (full || grant === 0) return false;
 
@@ -227,10 +227,10 @@ export class SendStream implements Task, FetchListener {
       fetch.read();
     }
 
-    const cap = this.#context.rateCap;
-    if (cap !== null && !this.#capped && this.#committed >= cap.burstBytes) {
+    const { rateCapBytesPerSecond: cap, rateBurstBytes } = this.#context.rateCap;
+    if (cap !== undefined && !this.#capped && this.#committed >= rateBurstBytes) {
       this.#capped = true;
-      this.#transport.capRate(cap.bytesPerSecond);
+      this.#transport.capRate(cap);
     }
   }
 

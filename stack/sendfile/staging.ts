@@ -1,7 +1,6 @@
 import type { Memory } from "../../storage/types.ts";
 import { Gather } from "../wire/gather.ts";
-import { MAX_FRAMING_BYTES, MAX_RECORDS } from "./chunk.ts";
-import type { Fetch } from "./fetch.ts";
+import { type Chunk, MAX_FRAMING_BYTES, MAX_RECORDS } from "./chunk.ts";
 import type { Bytes } from "./span.ts";
 
 /** The most that one chunk takes from a memory span. */
@@ -10,6 +9,14 @@ const FRAMING_BYTES = MAX_RECORDS * MAX_FRAMING_BYTES;
 /** A transmission is several small chunks, such as a response's header, and one of any size. */
 const MAX_CHUNKS = 4;
 const SMALL_BYTES = 16 * 1024;
+
+/** A range of a chunk. If it is from a file, its first record lies at `plaintext`. */
+export interface Piece {
+  readonly chunk: Chunk;
+  readonly from: number;
+  readonly to: number;
+  readonly plaintext: number;
+}
 
 /**
  * Where one transmission is put together: record framing, copies of memory spans, and the gather
@@ -38,7 +45,7 @@ export class Staging {
   }
 
   /** Seals a fetch and adds it. Returns false if it differs from what was sent before. */
-  add(fetch: Fetch): boolean {
+  add(fetch: Piece): boolean {
     const { chunk, from, to } = fetch;
     const framing = this.#take(FRAMING_BYTES);
     const plaintext = chunk.bytes === null

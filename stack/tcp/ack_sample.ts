@@ -1,4 +1,15 @@
-import type { Transmission } from "./delivery.ts";
+/** One act of sending a range, and the connection's state at that moment. */
+export interface Transmission {
+  /** Counts up. It tells which of two went first, where the clock cannot. */
+  readonly order: number;
+  readonly atMs: number;
+  /** Whether the range had been sent before, which makes its ACK ambiguous. */
+  readonly again: boolean;
+  readonly delivered: number;
+  readonly deliveredAtMs: number;
+  readonly firstSentAtMs: number;
+  readonly appLimited: boolean;
+}
 
 /** What one ACK has shown. A worker has one instance, which each ACK fills anew. */
 export class AckSample {

@@ -21,8 +21,8 @@ export interface TcpContext {
   readonly sample: AckSample;
   /** The runs of every scoreboard. */
   readonly runs: Budget;
-  /** Out-of-order bytes held, against `limits.reassemblyBytes`. */
-  reassemblyBytes: number;
+  /** Out-of-order bytes that are held. */
+  readonly reassembly: Budget;
 }
 
 /** What a handshake settled. */

@@ -1,18 +1,5 @@
 /** Delivery rate estimation (draft-cheng-iccrg-delivery-rate-estimation). */
-import type { AckSample } from "./ack_sample.ts";
-
-/** One act of sending a range, and the connection's state at that moment. */
-export interface Transmission {
-  /** Counts up. It tells which of two went first, where the clock cannot. */
-  readonly order: number;
-  readonly atMs: number;
-  /** Whether the range had been sent before, which makes its ACK ambiguous. */
-  readonly again: boolean;
-  readonly delivered: number;
-  readonly deliveredAtMs: number;
-  readonly firstSentAtMs: number;
-  readonly appLimited: boolean;
-}
+import type { AckSample, Transmission } from "./ack_sample.ts";
 
 export class Delivery {
   /** All bytes that have been acknowledged, cumulatively or selectively. */

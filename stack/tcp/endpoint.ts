@@ -10,7 +10,7 @@ import type { CongestionName } from "./congestion.ts";
 import { Connection, type ConnectionOwner } from "./connection.ts";
 import type { Negotiated, TcpContext } from "./context.ts";
 import { HalfOpen, type HalfOpenOwner, sendSynAck } from "./half_open.ts";
-import { DEFAULT_TCP_LIMITS, type TcpLimits } from "./limits.ts";
+import type { TcpLimits } from "./limits.ts";
 import { sendReset } from "./output.ts";
 import { Purpose, Secrets } from "./secrets.ts";
 import { SynCookies } from "./syn_cookie.ts";
@@ -35,7 +35,7 @@ export interface TcpOptions {
   readonly congestion: CongestionName;
   /** Random bytes, 16 or more, that key sequence numbers, cookies and the table. */
   readonly secret: Uint8Array;
-  readonly limits?: Partial<TcpLimits>;
+  readonly limits: TcpLimits;
 }
 
 /** One worker's TCP: finds each segment's connection, and opens new ones (LISTEN). */
@@ -58,7 +58,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
 
   constructor(ip: IpService, options: TcpOptions) {
     const { memory, timers, metrics, congestion } = options;
-    const limits = { ...DEFAULT_TCP_LIMITS, ...options.limits };
+    const limits = options.limits;
     this.#context = {
       memory,
       ip,
@@ -69,7 +69,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
       outgoing: new Segment(),
       sample: new AckSample(),
       runs: new Budget({ total: limits.allSackRanges, share: RUNS_SHARE, most: limits.sackRanges }),
-      reassemblyBytes: 0,
+      reassembly: new Budget({ total: limits.reassemblyMemoryBytes }),
     };
     this.#accept = options.accept;
     this.#ports = options.ports;
@@ -80,7 +80,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
 
   /** What the connections have drawn on the limits that they share. */
   get usage(): { reassemblyBytes: number; runs: number } {
-    return { reassemblyBytes: this.#context.reassemblyBytes, runs: this.#context.runs.used };
+    return { reassemblyBytes: this.#context.reassembly.used, runs: this.#context.runs.used };
   }
 
   onSegment(addresses: AddressPair, offset: number, length: number, ecn: number): void {
@@ -152,7 +152,9 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   removeConnection(connection: Connection, remains: Remains | null): void {
     this.#table.remove(connection);
     this.counts.connections--;
-    if (remains === null || this.counts.timeWait >= this.#context.limits.timeWait) return;
+    if (remains === null || this.counts.timeWait >= this.#context.limits.timeWaitConnections) {
+      return;
+    }
     this.#table.add(new TimeWait(this.#context, this, connection, remains));
     this.counts.timeWait++;
   }
@@ -194,7 +196,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
       ecn: (syn.flags & ECN_SETUP) === ECN_SETUP && context.congestion !== "bbr",
       timestampOffset: secret.getInt32(4),
     };
-    if (this.counts.halfOpen < context.limits.halfOpen) {
+    if (this.counts.halfOpen < context.limits.halfOpenConnections) {
       this.#table.add(new HalfOpen(context, this, { addresses, route, syn }, agreed));
       this.counts.halfOpen++;
     } else {

@@ -47,7 +47,7 @@ export class Reassembly {
     const pieces = this.#pieces;
     while (pieces.length > 0 && ahead(pieces[0].sequence, next) <= 0) {
       const piece = pieces.shift()!;
-      this.#context.reassemblyBytes -= piece.bytes.length + PIECE_OVERHEAD_BYTES;
+      this.#context.reassembly.used -= piece.bytes.length + PIECE_OVERHEAD_BYTES;
       if (ahead(endOf(piece), next) > 0) return piece.bytes.subarray(ahead(next, piece.sequence));
     }
     return null;
@@ -68,18 +68,17 @@ export class Reassembly {
 
   clear(): void {
     for (const piece of this.#pieces.splice(0)) {
-      this.#context.reassemblyBytes -= piece.bytes.length + PIECE_OVERHEAD_BYTES;
+      this.#context.reassembly.used -= piece.bytes.length + PIECE_OVERHEAD_BYTES;
     }
   }
 
   #insert(index: number, sequence: number, bytes: Uint8Array): boolean {
     const context = this.#context;
-    const total = context.reassemblyBytes + bytes.length + PIECE_OVERHEAD_BYTES;
-    if (this.#pieces.length === MAX_PIECES || total > context.limits.reassemblyBytes) {
+    const cost = bytes.length + PIECE_OVERHEAD_BYTES;
+    if (this.#pieces.length === MAX_PIECES || !context.reassembly.take(cost)) {
       context.metrics.add(Drop.tcp_reassembly_full);
       return false;
     }
-    context.reassemblyBytes = total;
     this.#pieces.splice(index, 0, { sequence, bytes });
     return true;
   }

@@ -6,8 +6,7 @@
  * - `flightBytes`, `lostBytes` and `sackedBytes` add up to the range.
  */
 import type { Budget } from "../budget.ts";
-import type { AckSample } from "./ack_sample.ts";
-import type { Transmission } from "./delivery.ts";
+import type { AckSample, Transmission } from "./ack_sample.ts";
 
 export const Fate = {
   InFlight: 0,

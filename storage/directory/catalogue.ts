@@ -37,7 +37,7 @@ export interface DirectoryPlan {
 
 export interface DirectoryOptions {
   readonly idleFiles: number;
-  readonly idleFileMs: number;
+  readonly idleFileTimeoutMs: number;
   readonly waitingLookups: number;
   readonly socketDescriptors: number;
   readonly log: Log;
@@ -107,7 +107,7 @@ export class DirectoryCatalogue implements Catalogue, CommandListener, Disposabl
     });
     this.#files = new OpenFiles(queue, window, {
       idleFiles: plan.remote ? 0 : options.idleFiles,
-      idleFileMs: options.idleFileMs,
+      idleFileTimeoutMs: options.idleFileTimeoutMs,
       idleBelowFd: Math.min(limit * IDLE_SHARE, this.#busyFromFd - options.socketDescriptors),
     });
   }

@@ -19,7 +19,7 @@ const CLOSES_PER_TURN = 128;
 export interface OpenFileLimits {
   /** The most files that stay open with no user. */
   readonly idleFiles: number;
-  readonly idleFileMs: number;
+  readonly idleFileTimeoutMs: number;
   /** Descriptors from this number up are closed as soon as they have no user. */
   readonly idleBelowFd: number;
 }
@@ -225,7 +225,7 @@ export class OpenFiles implements Disposable {
     if (!this.#open) return;
     this.#alarmSet = false;
     if (this.#alarm.length > 0) this.#sweeps++;
-    const expired = this.#sweeps - this.#limits.idleFileMs / SWEEP_INTERVAL_MS;
+    const expired = this.#sweeps - this.#limits.idleFileTimeoutMs / SWEEP_INTERVAL_MS;
     for (
       let closed = 0;
       this.#oldest !== null && this.#oldest.idleSinceSweep <= expired;

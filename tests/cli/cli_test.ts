@@ -1,7 +1,7 @@
 /** What the command prints, and its exit statuses. */
 import assert from "node:assert/strict";
 import { runCli, startServer } from "../support/server.ts";
-import { scratch } from "../server/support.ts";
+import { Scratch } from "../support/scratch.ts";
 
 const LOCAL = ["--net", "kernel", "--workers", "1"];
 
@@ -24,7 +24,7 @@ Deno.test("every command has help with examples", async () => {
 });
 
 Deno.test("wrong usage exits with 2 and a failure with 1, each in one line", async () => {
-  using files = scratch({ "c.json": '{"prot": 1}', "bad.pem": "nonsense" });
+  using files = new Scratch({ "c.json": '{"prot": 1}', "bad.pem": "nonsense" });
   const cases = [
     [[], 2, /No command/],
     [["srve"], 2, /Unknown command srve \(did you mean serve\?\)/],
@@ -44,7 +44,7 @@ Deno.test("wrong usage exits with 2 and a failure with 1, each in one line", asy
 });
 
 Deno.test("a configuration file starts a server, and --check passes beside it", async () => {
-  using files = scratch({ "videos/a.txt": "served", "c.json": '{"source": "videos",}' });
+  using files = new Scratch({ "videos/a.txt": "served", "c.json": '{"source": "videos",}' });
   await using server = await startServer(["--config", files.at("c.json")]);
   assert.equal((await server.curl(`${server.http}/a.txt`)).stdout, "served");
   const again = [

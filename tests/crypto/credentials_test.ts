@@ -163,12 +163,12 @@ Deno.test("an expired certificate is served, with a warning", async () => {
 });
 
 Deno.test("the key log is private, and gets each session's secrets", async () => {
-  const keyLog = `${pki.directory}/keys`;
-  using bench = new Bench(await prepareTls({ selfSigned: true, keyLog }));
+  const keyLogFile = `${pki.directory}/keys`;
+  using bench = new Bench(await prepareTls({ selfSigned: true, keyLogFile }));
   bench.connect({ version: "1.3", cipher: "aes256" });
   bench.connect({ version: "1.2" });
-  assert.equal(Deno.statSync(keyLog).mode & 0o777, 0o600);
-  assert.deepEqual(read(keyLog).split(/ [0-9a-f]{64} [0-9a-f]{96}\n/).sort(), [
+  assert.equal(Deno.statSync(keyLogFile).mode & 0o777, 0o600);
+  assert.deepEqual(read(keyLogFile).split(/ [0-9a-f]{64} [0-9a-f]{96}\n/).sort(), [
     "",
     "CLIENT_HANDSHAKE_TRAFFIC_SECRET",
     "CLIENT_RANDOM",
@@ -177,7 +177,7 @@ Deno.test("the key log is private, and gets each session's secrets", async () =>
     "SERVER_HANDSHAKE_TRAFFIC_SECRET",
     "SERVER_TRAFFIC_SECRET_0",
   ]);
-  const nowhere = { selfSigned: true, keyLog: `${keyLog}.d/keys` };
+  const nowhere = { selfSigned: true, keyLogFile: `${keyLogFile}.d/keys` };
   await assert.rejects(prepareTls(nowhere), /Cannot write the key log .* no such file/);
 });
 

@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { shimPath } from "../../ffi/library.ts";
 import { Toolchain } from "../../ffi/toolchain.ts";
-import { scratch } from "../server/support.ts";
+import { Scratch } from "../support/scratch.ts";
 import { runProgram } from "../support/server.ts";
 
 Deno.test("OpenSSL is not torn down at exit, when other threads may still use it", async () => {
-  using files = scratch();
+  using files = new Scratch();
   const source = `${import.meta.dirname}/exit.c`;
   const flags = ["-Wall", "-Wextra", "-Werror", "-o", files.at("exit")];
   assert.equal(new Toolchain().run([...flags, source, "-ldl"]), null);

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { Metrics } from "../../stack/metrics.ts";
-import { DEFAULT_FLOW_LIMITS } from "../../stack/sendfile/context.ts";
 import { Flow } from "../../stack/sendfile/flow.ts";
 import { Bench } from "./harness.ts";
+import { DEFAULT_LIMITS } from "../../server/options/limits.ts";
 
 /** A real flow whose hello has come. `events` is what its handler and its transport hear. */
 function openFlow(bench, version) {
@@ -17,7 +17,7 @@ function openFlow(bench, version) {
     timers: { nowMs: 0, set() {}, cancel() {} },
     scheduler: { wake() {} },
     metrics: new Metrics(),
-    limits: DEFAULT_FLOW_LIMITS,
+    limits: DEFAULT_LIMITS,
   };
   const host = { context, draining: false, serve: () => handler, forget() {} };
   const flow = new Flow(host, { abort: () => events.push("reset") }, bench.server);

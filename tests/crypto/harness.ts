@@ -4,6 +4,7 @@ import { prepareTls } from "../../crypto/credentials.ts";
 import { TlsServer } from "../../crypto/server.ts";
 import { Arena } from "../../ffi/arena.ts";
 import { TlsClient } from "../support/tls_client.ts";
+import { DEFAULT_LIMITS } from "../../server/options/limits.ts";
 
 export const selfSignedPlan = await prepareTls({ selfSigned: true });
 
@@ -28,7 +29,12 @@ export class Bench {
 
   constructor(plan = selfSignedPlan, limits = {}) {
     const clocks = { monotonicMs: () => this.monotonicMs, wallMs: () => this.wallMs };
-    this.server = new TlsServer(structuredClone(plan), this.arena, limits, clocks);
+    this.server = new TlsServer(
+      structuredClone(plan),
+      this.arena,
+      { ...DEFAULT_LIMITS, ...limits },
+      clocks,
+    );
   }
 
   /** A connection on which nothing has been sent. */

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { HandshakeQueue } from "../../crypto/handshake_queue.ts";
-import { DEFAULT_TLS_LIMITS } from "../../crypto/limits.ts";
 import { Bench, selfSignedPlan } from "./harness.ts";
+import { DEFAULT_LIMITS } from "../../server/options/limits.ts";
 
 const IDLE = { keys: 0, handshakes: 0, waitingHandshakes: 0, bufferedBytes: 0 };
 
@@ -15,7 +15,7 @@ function crowd(bench, count, options) {
 }
 
 Deno.test("a crowd takes turns at a few places, and all are served", () => {
-  using bench = new Bench(selfSignedPlan, { maxHandshakes: 4 });
+  using bench = new Bench(selfSignedPlan, { handshakes: 4 });
   const all = crowd(bench, 30);
   bench.runHandshakes();
   assert.deepEqual(all.map(({ toClient }) => toClient.length), all.map((_, i) => i < 4 ? 1 : 0));
@@ -28,7 +28,7 @@ Deno.test("a crowd takes turns at a few places, and all are served", () => {
 });
 
 Deno.test("a stalled handshake loses its place, but only to one that waits", () => {
-  using bench = new Bench(selfSignedPlan, { maxHandshakes: 2, handshakeGraceMs: 1000 });
+  using bench = new Bench(selfSignedPlan, { handshakes: 2, handshakeGraceMs: 1000 });
   const stalled = crowd(bench, 2);
   bench.runHandshakes();
   assert.equal(bench.server.handshakeDelayMs, Infinity);
@@ -42,7 +42,7 @@ Deno.test("a stalled handshake loses its place, but only to one that waits", () 
 });
 
 Deno.test("past the queue's limit a hello is refused at once, and a leaver frees its place", () => {
-  using bench = new Bench(selfSignedPlan, { maxWaitingHandshakes: 2 });
+  using bench = new Bench(selfSignedPlan, { waitingHandshakes: 2 });
   const [first, , third] = crowd(bench, 3);
   assert.deepEqual(third.events, ["tls_overload -1"]);
   assert.throws(() => third.read(), /alert internal error/);
@@ -51,7 +51,7 @@ Deno.test("past the queue's limit a hello is refused at once, and a leaver frees
 });
 
 Deno.test("large unfinished hellos are bounded together, and shut out no real one", () => {
-  using bench = new Bench(selfSignedPlan, { maxHandshakeBufferBytes: 32_000 });
+  using bench = new Bench(selfSignedPlan, { handshakeMemoryBytes: 32_000 });
   const partial = new Uint8Array(16_000);
   partial.set([22, 3, 1, 0x40, 0]);
   const hoarders = Array.from({ length: 3 }, () => bench.open(null));
@@ -86,7 +86,7 @@ for (const version of ["1.2", "1.3"]) {
 }
 
 Deno.test("a server may be disposed before its sessions", () => {
-  using bench = new Bench(selfSignedPlan, { maxHandshakes: 1 });
+  using bench = new Bench(selfSignedPlan, { handshakes: 1 });
   const running = bench.connect();
   const unfinished = crowd(bench, 2);
   bench.runHandshakes();
@@ -104,7 +104,7 @@ Deno.test("a server may be disposed before its sessions", () => {
  */
 function simulate(clients) {
   let nowMs = 0;
-  const queue = new HandshakeQueue(DEFAULT_TLS_LIMITS, () => nowMs, () => {});
+  const queue = new HandshakeQueue(DEFAULT_LIMITS, () => nowMs, () => {});
   const agenda = [];
   const plan = (ms, action) => (agenda[Math.ceil(ms)] ??= []).push(action);
   for (const client of clients) {

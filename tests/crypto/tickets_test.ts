@@ -9,13 +9,13 @@ const [OLD, NEW] = ["0123456789abcdef", "fedcba9876543210"].map((text) => text.r
 
 /** A node whose ticket key file holds `content`. */
 async function node(content) {
-  const ticketKey = Deno.makeTempFileSync();
+  const ticketKeyFile = Deno.makeTempFileSync();
   try {
-    if (typeof content === "string") Deno.writeTextFileSync(ticketKey, content);
-    else Deno.writeFileSync(ticketKey, content);
-    return new Bench(await prepareTls({ selfSigned: true, ticketKey }));
+    if (typeof content === "string") Deno.writeTextFileSync(ticketKeyFile, content);
+    else Deno.writeFileSync(ticketKeyFile, content);
+    return new Bench(await prepareTls({ selfSigned: true, ticketKeyFile }));
   } finally {
-    Deno.removeSync(ticketKey);
+    Deno.removeSync(ticketKeyFile);
   }
 }
 
@@ -43,9 +43,9 @@ for (const version of TLS_VERSIONS) {
   });
 
   Deno.test(`TLS ${version} ticket keys rotate, and old ones cannot be recovered`, async () => {
-    const plan = await prepareTls({ selfSigned: true, ticketLifetimeMs: HOUR_MS });
-    using bench = new Bench(plan);
-    using thief = new Bench(plan);
+    const plan = await prepareTls({ selfSigned: true });
+    using bench = new Bench(plan, { ticketLifetimeMs: HOUR_MS });
+    using thief = new Bench(plan, { ticketLifetimeMs: HOUR_MS });
     const session = ticketFrom(bench);
     thief.wallMs = bench.wallMs;
     bench.wallMs += HOUR_MS;

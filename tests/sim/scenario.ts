@@ -58,22 +58,22 @@ function randomServer(random, seed) {
       disks: random.between(1, 3),
     },
     tcpLimits: {
-      halfOpen: random.pick([0, 2, 100, 100, 100]),
-      timeWait: random.pick([1, 100]),
+      halfOpenConnections: random.pick([0, 2, 100, 100, 100]),
+      timeWaitConnections: random.pick([1, 100]),
       sackRanges: random.pick([4, 2048, 2048]),
       allSackRanges: random.pick([1, 1e6, 1e6]),
-      reassemblyBytes: random.pick([2000, 1 << 20]),
+      reassemblyMemoryBytes: random.pick([2000, 1 << 20]),
       // Back-off on the worst of these paths can reach minutes by bad luck alone.
       peerTimeoutMs: 600_000,
     },
     flowLimits: {
-      chunksPerFlow: random.pick([2, 1024, 1024]),
-      ledgerBytes: random.pick([1, 1e8, 1e8]),
+      chunksPerConnection: random.pick([2, 1024, 1024]),
+      ledgerMemoryBytes: random.pick([1, 1e8, 1e8]),
       handshakeTimeoutMs: 600_000,
     },
     httpLimits: { headerTimeoutMs: 600_000, idleTimeoutMs: 600_000 },
     tlsLimits: { recordsPerKey: random.pick([2 ** 24, 2 ** 24, 2 ** 24, 10]) },
-    rateCap: random.chance(0.1) ? { bytesPerSecond: 500_000, burstBytes: 20_000 } : null,
+    rateCap: random.chance(0.1) ? { rateCapBytesPerSecond: 500_000, rateBurstBytes: 20_000 } : {},
   };
 }
 

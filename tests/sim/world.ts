@@ -4,7 +4,6 @@ import { prepareTls } from "../../crypto/credentials.ts";
 import { TlsServer } from "../../crypto/server.ts";
 import { Arena } from "../../ffi/arena.ts";
 import { sleepMs, turn } from "../../server/worker/loop.ts";
-import { DEFAULT_HTTP_LIMITS } from "../../stack/http/options.ts";
 import { HttpService } from "../../stack/http/service.ts";
 import { Counter, Drop, Metrics } from "../../stack/metrics.ts";
 import { UserspaceNetwork } from "../../stack/network.ts";
@@ -15,7 +14,9 @@ import { advertisementFrame, MemoryLink, readFrame } from "../support/frames.ts"
 import { SimStorage } from "./disk.ts";
 import { Events } from "./events.ts";
 import { decodeSegment } from "./segments.ts";
+import { settingsOf } from "../../server/options/settings.ts";
 
+const DEFAULTS = settingsOf({});
 export const HTTP_PORT = 80;
 export const TLS_PORT = 443;
 const SERVER_MAC = "02:00:00:00:00:01";
@@ -47,6 +48,13 @@ export class World {
   constructor(options = {}) {
     const { seed = 1, startMs = 1000, congestion = "cubic", mtu = 1500 } = options;
     const { memory, metrics } = this;
+    const limits = {
+      ...DEFAULTS.limits,
+      ...options.tcpLimits,
+      ...options.flowLimits,
+      ...options.tlsLimits,
+      ...options.httpLimits,
+    };
     this.random = new Random(seed);
     const events = this.events = new Events(startMs);
     const timers = new Timers(startMs);
@@ -54,22 +62,22 @@ export class World {
     const { pool, catalogue } = storage;
     const clocks = { monotonicMs: () => events.nowMs, wallMs: () => Date.now() };
     const plan = { ...tlsPlan, tickets: { ...tlsPlan.tickets, count: options.tickets ?? 2 } };
-    const tls = this.tls = new TlsServer(plan, memory, options.tlsLimits ?? {}, clocks);
+    const tls = this.tls = new TlsServer(plan, memory, limits, clocks);
     const http = new HttpService({
       ...{ catalogue, pool, memory, clock: timers, metrics },
-      options: { limits: { ...DEFAULT_HTTP_LIMITS, ...options.httpLimits } },
+      options: { ...DEFAULTS, limits },
     });
     const flows = this.flows = new Flows({
       ...{ memory, pool, timers, metrics, tls, tlsPort: TLS_PORT, accept: http.accept },
-      limits: options.flowLimits,
-      rateCap: options.rateCap,
+      limits,
+      rateCap: options.rateCap ?? DEFAULTS,
     });
     this.link = new MemoryLink(memory, (frame) => this.#route(frame));
     const network = this.network = new UserspaceNetwork({
       ...{ memory, timers, metrics, congestion, link: this.link, accept: flows.accept },
       ports: [HTTP_PORT, TLS_PORT],
       secret: this.random.bytes(32),
-      limits: options.tcpLimits,
+      limits,
       host: {
         mac: SERVER_MAC,
         mtu,

@@ -2,7 +2,9 @@
 import assert from "node:assert/strict";
 import { Arena } from "../../ffi/arena.ts";
 import { disk } from "../../ffi/disk.ts";
-import { openStorage, prepareSource, storageArenaBytes } from "../../storage/open.ts";
+import { openStorage, storageArenaBytes } from "../../storage/open.ts";
+import { DEFAULT_LIMITS } from "../../server/options/limits.ts";
+import { prepareSource } from "../../storage/prepare.ts";
 
 /** Turns `source` until `done()`. A completion that fails to wake the descriptor fails the test. */
 export function pump(source, done) {
@@ -58,8 +60,8 @@ export async function openDirectory(path, queue = "auto", limits = {}, options =
   await using stack = new AsyncDisposableStack();
   const lines = [];
   const log = (line) => lines.push(line);
-  const source = stack.use(await prepareSource({ sources: [path], disk: queue, log }));
-  limits = { buffers: 8, bufferBytes: 65536, ...limits };
+  const source = stack.use(await prepareSource({ source: [path], disk: queue, log }));
+  limits = { ...DEFAULT_LIMITS, buffers: 8, bufferSizeBytes: 65536, ...limits };
   const arena = stack.use(new Arena(storageArenaBytes(limits)));
   const plan = structuredClone(source.plan);
   Object.assign(plan.directory, options.plan);
@@ -73,8 +75,8 @@ export async function openDirectory(path, queue = "auto", limits = {}, options =
   /** Returns the bytes, or null if a read fails. */
   function read(file, from = 0, length = file.size - from) {
     const bytes = new Uint8Array(length);
-    for (let done = 0; done < length; done += limits.bufferBytes) {
-      const count = Math.min(limits.bufferBytes, length - done);
+    for (let done = 0; done < length; done += limits.bufferSizeBytes) {
+      const count = Math.min(limits.bufferSizeBytes, length - done);
       const buffer = storage.pool.take();
       const ok = complete(storage, (onRead) => file.read(from + done, count, buffer, { onRead }));
       bytes.set(arena.bytes.subarray(buffer, buffer + count), done);

@@ -11,6 +11,7 @@ import { concat } from "../support/frames.ts";
 import { routedNetwork } from "../support/namespaces.ts";
 import { runCli, startServer, until } from "../support/server.ts";
 import { guestDrives } from "./drives.ts";
+import { DEFAULT_LIMITS } from "../../server/options/limits.ts";
 
 const NIOCCTRL = 0xc058_6997n;
 const [REGISTER, SET_HEADER] = [1, 6];
@@ -41,8 +42,10 @@ Deno.test("a volume on NVMe is served over netmap with HTTPS, also under loss", 
 
 /** An `IpHost` for each worker of a netmap port. */
 async function attach(resources, port, address, workers) {
-  const options = { net: `netmap:${port}`, addresses: [address], ports: [80], workers };
-  const prepared = resources.use(await prepareLink({ ...options, log: assert.fail }));
+  const options = { net: `netmap:${port}`, address: [address], ports: [80], workers };
+  const prepared = resources.use(
+    await prepareLink({ ...options, limits: DEFAULT_LIMITS, log: assert.fail }),
+  );
   return prepared.plans.map((plan) => {
     const arena = resources.use(new Arena(LINK_ARENA_BYTES + (1 << 17)));
     return new Rig(plan.host, arena, openLink(plan, arena));

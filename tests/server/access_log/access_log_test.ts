@@ -3,7 +3,8 @@ import { Buffer } from "node:buffer";
 import { FORMATS } from "../../../server/access_log/format.ts";
 import { serve } from "../../../mod.ts";
 import { runProgram, until } from "../../support/server.ts";
-import { get, LOCAL, scratch, textOf } from "../support.ts";
+import { get, LOCAL, textOf } from "../../support/embedded.ts";
+import { Scratch } from "../../support/scratch.ts";
 
 const ENTRY = {
   remoteAddress: "2001:db8::1",
@@ -45,7 +46,7 @@ Deno.test("a JSON line keeps the text", () => {
 });
 
 Deno.test("a server appends each response, and keeps its file if a new one fails", async () => {
-  using files = scratch({ "videos/a.mp4": "0123456789", "logs/log": "earlier\n" });
+  using files = new Scratch({ "videos/a.mp4": "0123456789", "logs/log": "earlier\n" });
   const log = { accessLog: files.at("logs/log"), accessLogFormat: "json" };
   await using server = await serve({ ...LOCAL, ...log, source: files.at("videos") });
   await get(`${server.urls[0]}a.mp4?x=1`, {
@@ -70,7 +71,7 @@ Deno.test("a server appends each response, and keeps its file if a new one fails
 
 Deno.test("a log that nobody reads holds up no request, and every line is accounted for", async () => {
   const requests = 400;
-  using files = scratch({ "videos/a.mp4": "x" });
+  using files = new Scratch({ "videos/a.mp4": "x" });
   await runProgram(["mkfifo", files.at("pipe")]);
   const opening = Deno.open(files.at("pipe"));
   await using server = await serve({

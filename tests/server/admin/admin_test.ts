@@ -5,7 +5,8 @@ import { sumMetrics } from "../../../server/admin/stats.ts";
 import { Counter, Drop, Histogram, Metrics } from "../../../stack/metrics.ts";
 import { launchBrowser, noBrowser } from "../../support/browser.ts";
 import { parseMetrics, runProgram, until } from "../../support/server.ts";
-import { get, LOCAL, scratch } from "../support.ts";
+import { get, LOCAL } from "../../support/embedded.ts";
+import { Scratch } from "../../support/scratch.ts";
 
 const WITH_ADMIN = { ...LOCAL, admin: "127.0.0.1:0" };
 const hasPromtool = (await runProgram(["sh", "-c", "command -v promtool"])).code === 0;
@@ -71,7 +72,7 @@ Deno.test({
     const { text, headers } = await get(`${server.adminUrl}metrics`);
     assert.match(headers.get("content-type"), /^text\/plain; version=0\.0\.4/);
     assert.match(text, /^penstock_responses_total\{status="200"\} 1$/m);
-    using files = scratch({ text });
+    using files = new Scratch({ text });
     const script = 'promtool check metrics < "$0" 2>&1';
     const { code, stdout } = await runProgram(["sh", "-c", script, files.at("text")]);
     assert.deepEqual([code, stdout], [0, ""]);

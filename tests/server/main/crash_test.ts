@@ -3,7 +3,8 @@ import assert from "node:assert/strict";
 import { signUrl } from "../../../mod.ts";
 import { Random } from "../../support/seeded.ts";
 import { onBothTransports, startServer, until } from "../../support/server.ts";
-import { assertSameResources, descriptorsOf, scratch, workersOf } from "../support.ts";
+import { assertSameResources, descriptorsOf, workersOf } from "../../support/process.ts";
+import { Scratch } from "../../support/scratch.ts";
 
 const movie = new Random(4).bytes(4_000_000);
 
@@ -28,7 +29,7 @@ function nativeResources(pid) {
 }
 
 onBothTransports("a crashed worker is freed and replaced", async ({ start }) => {
-  using files = scratch({ "a.mp4": movie });
+  using files = new Scratch({ "a.mp4": movie });
   await using server = await start([files.path, "--self-signed"], withWorker());
   const before = nativeResources(server.pid);
   const [{ Pid: firstThread }] = workersOf(server.pid);
@@ -60,7 +61,7 @@ onBothTransports("a crashed worker is freed and replaced", async ({ start }) => 
 Deno.test("it is unready while a worker cannot be replaced, and keeps reloaded keys", async () => {
   const [oldKey, newKey] = ["old-key-of-sixteen", "new-key-of-sixteen"];
   const working = `import "${import.meta.resolve("./faulty_worker.ts")}";`;
-  using files = scratch({ "videos/a.mp4": "video", "keys": oldKey, "worker.js": working });
+  using files = new Scratch({ "videos/a.mp4": "video", "keys": oldKey, "worker.js": working });
   await using server = await startServer(
     [files.at("videos"), "--signing-key-file", files.at("keys")],
     withWorker(`file://${files.at("worker.js")}`),
@@ -102,7 +103,7 @@ Deno.test("a worker that outgrows its heap is replaced, and the process lives", 
 });
 
 Deno.test("a worker that cannot start fails the start", async () => {
-  using files = scratch({ "worker.js": `throw new Error("cannot load");` });
+  using files = new Scratch({ "worker.js": `throw new Error("cannot load");` });
   await assert.rejects(
     startServer([], withWorker(`file://${files.at("worker.js")}`)),
     /^penstock: .*cannot load$/m,
@@ -113,7 +114,7 @@ Deno.test({
   name: "a worker is replaced after --user has taken effect (needs root)",
   ignore: Deno.uid() !== 0,
   async fn() {
-    using files = scratch({ "a.mp4": "video" });
+    using files = new Scratch({ "a.mp4": "video" });
     Deno.chmodSync(files.path, 0o755);
     Deno.chmodSync(files.at("a.mp4"), 0o644);
     await using server = await startServer([files.path, "--user", "nobody"], withWorker());

@@ -5,21 +5,15 @@ import { shimPath } from "../../../ffi/library.ts";
 import { OptionsError, serve, ServeError } from "../../../mod.ts";
 import { Namespace, namespaceTest } from "../../support/namespaces.ts";
 import { runProgram, until } from "../../support/server.ts";
-import {
-  assertSameResources,
-  descriptorsOf,
-  get,
-  LOCAL,
-  scratch,
-  textOf,
-  workersOf,
-} from "../support.ts";
+import { get, LOCAL, textOf } from "../../support/embedded.ts";
+import { assertSameResources, descriptorsOf, workersOf } from "../../support/process.ts";
+import { Scratch } from "../../support/scratch.ts";
 
 const ROOT = fileURLToPath(new URL("../../../", import.meta.url));
 
 /** Runs `code` as the body of a program that has imported `serve`. */
 async function runHost(code, { permissions = ["-A"], ...options } = {}) {
-  using files = scratch({ "host.js": `import { serve } from "@penstock/penstock";\n${code}` });
+  using files = new Scratch({ "host.js": `import { serve } from "@penstock/penstock";\n${code}` });
   const flags = ["--no-prompt", "--config", `${ROOT}deno.json`, ...permissions];
   return await runProgram([Deno.execPath(), "run", ...flags, files.at("host.js")], options);
 }
@@ -31,7 +25,7 @@ function residue() {
 }
 
 Deno.test("two servers share a process, and each has its own files and figures", async () => {
-  using files = scratch({ "a/name.txt": "first", "b/name.txt": "second" });
+  using files = new Scratch({ "a/name.txt": "first", "b/name.txt": "second" });
   await using first = await serve({ ...LOCAL, source: files.at("a") });
   await using second = await serve({ ...LOCAL, source: files.at("b"), selfSigned: true });
   assert.deepEqual(second.urls.map((url) => new URL(url).protocol), ["http:", "https:"]);
@@ -52,14 +46,14 @@ Deno.test("two servers share a process, and each has its own files and figures",
 });
 
 Deno.test("serving needs nothing from the host's event loop", async () => {
-  using files = scratch({ "name.txt": "served" });
+  using files = new Scratch({ "name.txt": "served" });
   await using server = await serve({ ...LOCAL, source: files.path });
   const args = ["-sS", "--noproxy", "*", "--max-time", "60", `${server.urls[0]}name.txt`];
   assert.equal(textOf(new Deno.Command("curl", { args }).outputSync().stdout), "served");
 });
 
 Deno.test("neither disposal nor a failed start leaves anything behind", async (t) => {
-  using files = scratch({ "videos/a.mp4": "video", "bad.pem": "nonsense", "short.key": "x" });
+  using files = new Scratch({ "videos/a.mp4": "video", "bad.pem": "nonsense", "short.key": "x" });
   using taken = Deno.listen({ hostname: "127.0.0.1", port: 0 });
   const everything = {
     ...{ ...LOCAL, source: files.at("videos"), workers: 2, browse: true, selfSigned: true },
@@ -124,7 +118,7 @@ namespaceTest("disposal removes the TAP devices, and lets the process end", asyn
 });
 
 Deno.test("the documented permissions are enough, and signals stay the host's", async () => {
-  using files = scratch({ "name.txt": "served" });
+  using files = new Scratch({ "name.txt": "served" });
   shimPath();
   const manual = Deno.readTextFileSync(`${ROOT}docs/embedding.md`);
   const permissions = /^deno run (--allow[^`]*?) main\.ts$/m.exec(manual)[1].split(/[\s\\]+/);

@@ -8,7 +8,8 @@ import { sharedPki } from "../../crypto/pki.ts";
 import { Random } from "../../support/seeded.ts";
 import { Namespace, namespaceTest } from "../../support/namespaces.ts";
 import { onBothTransports, startServer, until } from "../../support/server.ts";
-import { scratch, threadsOf, workersOf } from "../support.ts";
+import { threadsOf, workersOf } from "../../support/process.ts";
+import { Scratch } from "../../support/scratch.ts";
 
 const pki = sharedPki();
 const [oldPair, newPair] = [pki.leaf(["old.example"]), pki.leaf(["new.example"])];
@@ -48,7 +49,7 @@ async function reload(server) {
 }
 
 onBothTransports("20 reloads under load fail no request", async ({ start }) => {
-  using files = scratch({ "videos/a.mp4": movie, "signing": OLD_KEY });
+  using files = new Scratch({ "videos/a.mp4": movie, "signing": OLD_KEY });
   install(files, oldPair);
   await using server = await start([
     ...[files.at("videos"), ...credentialFlags(files), "--workers", "2"],
@@ -81,12 +82,14 @@ onBothTransports("20 reloads under load fail no request", async ({ start }) => {
 
   server.signal("SIGTERM");
   assert.equal((await server.exited()).code, 0);
-  const logs = ["log", ...Array.from({ length: 20 }, (_, i) => `log.${i + 1}`)].map(files.read);
+  const logs = ["log", ...Array.from({ length: 20 }, (_, i) => `log.${i + 1}`)].map((name) =>
+    files.read(name)
+  );
   assert.equal(logs.join("").match(/" 200 300000 "/g).length, requests, "no line is lost");
 });
 
 Deno.test("a reload takes all of the new keys or none", async () => {
-  using files = scratch({ "videos/a.mp4": movie, "signing": OLD_KEY });
+  using files = new Scratch({ "videos/a.mp4": movie, "signing": OLD_KEY });
   install(files, oldPair);
   await using server = await startServer([files.at("videos"), ...credentialFlags(files)]);
   const state = async () => [
@@ -127,7 +130,7 @@ async function slowDownload(start, files, seconds, flags = []) {
 }
 
 onBothTransports("SIGTERM lets a download finish", async ({ start }) => {
-  using files = scratch({ "a.mp4": longMovie });
+  using files = new Scratch({ "a.mp4": longMovie });
   await using slow = await slowDownload(start, files, 1);
   slow.server.signal("SIGTERM");
   assert.deepEqual((await slow.download).bytes, longMovie);
@@ -136,7 +139,7 @@ onBothTransports("SIGTERM lets a download finish", async ({ start }) => {
 });
 
 onBothTransports("a drain is unready and refuses, until a second signal", async ({ start }) => {
-  using files = scratch({ "a.mp4": longMovie });
+  using files = new Scratch({ "a.mp4": longMovie });
   await using slow = await slowDownload(start, files, 200, ["--drain-timeout", "10m"]);
   const { server } = slow;
   assert.equal(await statusOf(server, `${server.admin}/healthz`), 200);
@@ -151,7 +154,7 @@ onBothTransports("a drain is unready and refuses, until a second signal", async 
 });
 
 Deno.test("a drain ends at its deadline, and logs the response that it cut short", async () => {
-  using files = scratch({ "a.mp4": longMovie });
+  using files = new Scratch({ "a.mp4": longMovie });
   const flags = ["--drain-timeout", "400ms", "--access-log", "-"];
   await using slow = await slowDownload(startServer, files, 200, flags);
   slow.server.signal("SIGTERM");
@@ -173,7 +176,7 @@ Deno.test("during the drain delay it is unready but still serves", async () => {
 
 namespaceTest("--user holds on every thread, with a TAP and a low port open", async () => {
   using namespace = new Namespace();
-  using files = scratch({ "a.mp4": movie, "secret.mp4": movie });
+  using files = new Scratch({ "a.mp4": movie, "secret.mp4": movie });
   Deno.chmodSync(files.path, 0o755);
   Deno.chmodSync(files.at("a.mp4"), 0o644);
   Deno.chmodSync(files.at("secret.mp4"), 0o600);

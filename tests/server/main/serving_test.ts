@@ -3,12 +3,12 @@ import assert from "node:assert/strict";
 import { Random } from "../../support/seeded.ts";
 import { Namespace, namespaceTest } from "../../support/namespaces.ts";
 import { onBothTransports, startServer, until } from "../../support/server.ts";
-import { scratch } from "../support.ts";
+import { Scratch } from "../../support/scratch.ts";
 
 const movie = new Random(1).bytes(3_000_001);
 
 onBothTransports("two workers give exact bytes over HTTP and HTTPS", async ({ start }) => {
-  using files = scratch({ "movie.mp4": movie });
+  using files = new Scratch({ "movie.mp4": movie });
   await using server = await start([files.path, "--self-signed", "--workers", "2"]);
   assert.match(server.stdout, /^Listening on http:\S+\nListening on https:\S+\n$/);
   for (const url of [...server.urls, ...server.urls]) {
@@ -57,7 +57,7 @@ namespaceTest("auto takes a TAP where it may, and else says why not", async () =
 });
 
 Deno.test("content options and limits reach the workers", async () => {
-  using files = scratch({ "a.m3u8": "#EXTM3U\n".repeat(500), "a.mp4": "x" });
+  using files = new Scratch({ "a.m3u8": "#EXTM3U\n".repeat(500), "a.mp4": "x" });
   await using server = await startServer([
     ...[files.path, "--self-signed", "--port", "off", "--no-gzip"],
     ...["--cors-origin", "https://Example.com:443/"],
@@ -78,7 +78,7 @@ Deno.test("content options and limits reach the workers", async () => {
 });
 
 onBothTransports("a rate cap slows a download after its burst", async ({ start }) => {
-  using files = scratch({ "movie.mp4": movie });
+  using files = new Scratch({ "movie.mp4": movie });
   await using server = await start([
     files.path,
     "--rate-cap",
@@ -93,7 +93,7 @@ onBothTransports("a rate cap slows a download after its burst", async ({ start }
 
 namespaceTest("a capture and SSLKEYLOGFILE are written", async () => {
   using namespace = new Namespace();
-  using files = scratch();
+  using files = new Scratch();
   await using server = await startServer(
     ["--net", "tap", "--self-signed", "--pcap", files.at("frames")],
     { namespace, env: { SSLKEYLOGFILE: files.at("secrets") } },

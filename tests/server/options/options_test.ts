@@ -6,7 +6,7 @@ import { help } from "../../../cli/serve.ts";
 import { FLAGS, serveOptions } from "../../../cli/serve_options.ts";
 import { OPTION_NAMES, settingsOf } from "../../../server/options/settings.ts";
 import { parseDuration, parseRate, parseSize } from "../../../server/options/units.ts";
-import { scratch } from "../support.ts";
+import { Scratch } from "../../support/scratch.ts";
 
 async function settingsFrom(...args) {
   return settingsOf((await serveOptions(args)).options);
@@ -89,7 +89,7 @@ Deno.test("a mistake names its key and what was expected", () => {
 });
 
 Deno.test("flags override the file, whose paths start from its own directory", async () => {
-  using files = scratch({
+  using files = new Scratch({
     "etc/penstock.json": JSON.stringify({
       ...{ source: ["../a.img", "/dev/b"], cert: "tls/c.pem", key: "tls/k.pem", accessLog: "-" },
       ...{ port: 1, tlsPort: 2, browse: true, address: ["10.0.0.1", "10.0.0.2"] },
@@ -110,12 +110,12 @@ Deno.test("flags override the file, whose paths start from its own directory", a
     [source, port, tlsPort, browse, corsOrigin, address, cert],
     [["videos"], 5, 2, false, [], ["::1"], []],
   );
-  assert.deepEqual([limits.connections, limits.idleTimeout], [6, 4000]);
+  assert.deepEqual([limits.connections, limits.idleTimeoutMs], [6, 4000]);
   assert.deepEqual((await settingsFrom(...config, "--cert", "both.pem")).key, ["both.pem"]);
 });
 
 Deno.test("a mistake is blamed on the flag or the file that made it", async () => {
-  using files = scratch({ "c.json": '{"limits": {"ranges": 0}}' });
+  using files = new Scratch({ "c.json": '{"limits": {"ranges": 0}}' });
   const cases = [
     [["--tls-port", "http"], '--tls-port: expected a port from 0 to 65535, found "http"'],
     [["--tls-port", "1"], "--tls-port: needs --cert or --self-signed"],

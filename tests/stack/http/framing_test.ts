@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { DEFAULT_HTTP_LIMITS } from "../../../stack/http/options.ts";
 import { Request } from "../../../stack/http/request.ts";
 import { Drop, Histogram, STATUS_BASE } from "../../../stack/metrics.ts";
 import { Rig, START_MS } from "./harness.ts";
 import { formatRequest, pattern } from "./messages.ts";
+import { DEFAULT_LIMITS } from "../../../server/options/limits.ts";
 
 const GET = formatRequest("/a.mp4");
 const START = "GET /a.mp4 HTTP/1.1\r\nHost: test\r\n";
@@ -82,7 +82,7 @@ Deno.test("unusual but valid requests keep the connection", () => {
 });
 
 Deno.test("414 and 431 come at the limit, without waiting for the end of the line", () => {
-  const rig = new Rig({ limits: { requestLineBytes: 64, headerBytes: 64 } });
+  const rig = new Rig({ limits: { requestLineSizeBytes: 64, headerSizeBytes: 64 } });
   const line = (bytes) => `GET /a.mp4?${"q".repeat(bytes - 22)} HTTP/1.1\r\n`;
   const headers = (bytes) => `Host: ${"h".repeat(bytes - 10)}\r\n\r\n`;
   assert.deepEqual(rig.connect().send(line(64) + headers(64)).statuses(), [200]);
@@ -108,13 +108,17 @@ Deno.test("pipelined requests are answered in order, and close the window while 
 });
 
 Deno.test("past the pipeline's limit, the requests that fit are answered before the close", () => {
-  const limits = { pipelineBytes: 10 * GET.length + 5, headerBytes: 64, requestLineBytes: 64 };
+  const limits = {
+    pipelineSizeBytes: 10 * GET.length + 5,
+    headerSizeBytes: 64,
+    requestLineSizeBytes: 64,
+  };
   const client = new Rig({ limits }).connect().send(GET.repeat(50));
   assert.deepEqual([client.statuses().length, client.ended], [11, true]);
 });
 
 Deno.test("past the memory for requests, only clients that hold much are reset", () => {
-  const rig = new Rig({ limits: { inputTotalBytes: 50_000 } });
+  const rig = new Rig({ limits: { requestMemoryBytes: 50_000 } });
   const large = (text) => Object.assign(rig.connect(), { paused: true }).send(START + text);
   const tag = `If-None-Match: "${"x".repeat(20_000)}"`;
   const clients = [tag, `${tag}\r\n\r\n`, `${tag}\r\n`].map(large);
@@ -225,7 +229,7 @@ Deno.test("a long line that comes a byte at a time costs in proportion to its le
     const bytes = new Proxy(new TextEncoder().encode(text), {
       get: (array, key) => key === "subarray" ? array.subarray.bind(array) : (looks++, array[key]),
     });
-    const request = new Request(DEFAULT_HTTP_LIMITS, false);
+    const request = new Request(DEFAULT_LIMITS, false);
     for (let at = 0, end = 1; end <= text.length; end++) at = request.parse(bytes, at, end);
     assert.deepEqual([request.complete, request.error], [true, 0]);
     assert.ok(looks < 10 * text.length, `${looks} looks at ${text.length} bytes`);

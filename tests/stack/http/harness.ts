@@ -1,12 +1,15 @@
 /** HTTP on a scripted channel, catalogue and clock. */
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { gzip, hmac } from "../../../server/worker/http.ts";
-import { DEFAULT_HTTP_LIMITS } from "../../../stack/http/options.ts";
+import { gzip, hmac } from "../../../server/builtins.ts";
 import { HttpService } from "../../../stack/http/service.ts";
 import { Metrics } from "../../../stack/metrics.ts";
 import { Scheduler } from "../../../stack/sendfile/scheduler.ts";
 import { formatRequest, parseResponses, pattern } from "./messages.ts";
+import { DEFAULT_LIMITS } from "../../../server/options/limits.ts";
+import { settingsOf } from "../../../server/options/settings.ts";
+
+const DEFAULTS = settingsOf({});
 
 /** The wall clock when a rig starts, and the date of its files. */
 export const START_MS = Date.UTC(2030, 0, 2, 3, 4, 5);
@@ -141,11 +144,12 @@ export class Rig {
       clock: this.clock,
       metrics: this.metrics,
       wallClock: () => this.nowMs,
-      options: { ...options, limits: { ...DEFAULT_HTTP_LIMITS, ...limits } },
+      options: { ...DEFAULTS, ...options, limits: { ...DEFAULT_LIMITS, ...limits } },
       gzip,
       hmac,
       ...more,
     });
+    this.service.setSigningKeys(options?.signingKeys ?? []);
   }
 
   get nowMs() {

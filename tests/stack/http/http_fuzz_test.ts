@@ -6,7 +6,7 @@ import { MODIFIED, Rig, START_MS } from "./harness.ts";
 import { formatRequest, parseResponses, pattern, playlist } from "./messages.ts";
 
 const FILES = { "d/a.mp4": pattern(100), "d/a.m3u8": playlist(9), "d/.x": "", "e/a.mp4": "" };
-const LIMITS = { requestLineBytes: 160, headerBytes: 256 };
+const LIMITS = { requestLineSizeBytes: 160, headerSizeBytes: 256 };
 const TARGETS = ["/d/a.mp4", "/d/a.m3u8?x=1", "/d", "/d/", "/e/../d/%61.mp4", "http://t/d/a.mp4"];
 const HEADERS = [
   { Range: "bytes=0-1, 50-, -3" },

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { gunzipSync } from "node:zlib";
-import { gzip } from "../../../server/worker/http.ts";
+import { gzip } from "../../../server/builtins.ts";
 import { prepareHttp } from "../../../server/main/http.ts";
 import { DateFormatter, parseDate } from "../../../stack/http/dates.ts";
 import { Counter } from "../../../stack/metrics.ts";
@@ -207,14 +207,14 @@ Deno.test("CORS headers are on every status, and preflights are allowed", () => 
 });
 
 Deno.test("origins can be restricted", () => {
-  const rig = new Rig({ options: { corsOrigins: ["https://app.example"] } });
+  const rig = new Rig({ options: { corsOrigin: ["https://app.example"] } });
   const cors = (Origin) => {
     const { headers } = rig.request("/a.mp4", { Origin });
     return [headers["access-control-allow-origin"], headers.vary];
   };
   assert.deepEqual(cors("https://app.example"), ["https://app.example", "Origin"]);
   assert.deepEqual(cors("https://app.example.test"), [undefined, "Origin"]);
-  const closed = new Rig({ options: { corsOrigins: [] } }).request("/a.mp4", { Origin: "null" });
+  const closed = new Rig({ options: { corsOrigin: [] } }).request("/a.mp4", { Origin: "null" });
   assert.equal(closed.headers["access-control-allow-origin"], undefined);
 });
 
@@ -242,7 +242,7 @@ Deno.test("the same text is compressed once, within the cache's limit", () => {
   let calls = 0;
   const files = { "a.m3u8": playlist(50), "b.m3u8": playlist(50) };
   const counted = (bytes) => (calls++, gzip(bytes));
-  const rig = new Rig({ files, gzip: counted, limits: { gzipCacheBytes: 2500 } });
+  const rig = new Rig({ files, gzip: counted, limits: { gzipCacheMemoryBytes: 2500 } });
   const get = (target) => gunzipSync(rig.request(target, GZIP).body).toString();
   for (const name of "aaaba") get(`/${name}.m3u8`);
   assert.equal(calls, 3);
@@ -318,7 +318,7 @@ Deno.test("whole reads wait their turn, and let go of everything when the client
 });
 
 Deno.test("past either bound on memory, a playlist is sent from disk like any file", () => {
-  for (const limits of [{ wholeFileBytes: 100 }, { wholeFilesTotalBytes: 100 }]) {
+  for (const limits of [{ manifestSizeBytes: 100 }, { manifestMemoryBytes: 100 }]) {
     const rig = new Rig({ files: { "a.m3u8": playlist(50) }, limits });
     assert.equal(rig.request("/a.m3u8", GZIP).body.toString(), playlist(50));
     rig.assertNothingHeld();

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { hmac } from "../../../server/worker/http.ts";
+import { hmac } from "../../../server/builtins.ts";
 import { loadSigningKeys, signUrl } from "../../../server/main/signing.ts";
 import { runCli, runProgram } from "../../support/server.ts";
 import { Rig, START_MS } from "./harness.ts";

@@ -5,6 +5,7 @@ import { Timers } from "../../../stack/timers.ts";
 import { parseAddress } from "../../../stack/wire/address.ts";
 import { Gather } from "../../../stack/wire/gather.ts";
 import { concat, MemoryLink, readFrame, u16, u32 } from "../../support/frames.ts";
+import { DEFAULT_LIMITS } from "../../../server/options/limits.ts";
 
 const station = (id, address) => ({ mac: `02:00:00:00:00:${id}`, address });
 
@@ -69,7 +70,12 @@ export class Rig {
         this.segments.push({ ...pair, ecn, bytes: memory.bytes.slice(offset, offset + length) }),
       onPacketTooBig: (pair, ...rest) => this.tooBig.push([{ ...pair }, ...rest]),
     };
-    this.host = new IpHost({ ...this, config: { ...CONFIG, ...config }, tcp });
+    this.host = new IpHost({
+      ...this,
+      config: { ...CONFIG, ...config },
+      limits: { ...DEFAULT_LIMITS, ...config?.limits },
+      tcp,
+    });
   }
 
   /** Delivers a frame, and returns the name of the drop that it was counted as, or null. */

@@ -46,7 +46,7 @@ Deno.test("a second server cannot join the port of the first", () => {
 });
 
 Deno.test("a bad address is named", () => {
-  const listen = (address) => prepareSockets({ addresses: [address], ports: [0], workers: 1 });
+  const listen = (address) => prepareSockets({ address: [address], ports: [0], workers: 1 });
   assert.throws(() => listen("localhost"), /localhost: not an IP address/);
   assert.throws(() => listen("192.0.2.77"), /192.0.2.77:0: .* an address that this machine/);
 });
@@ -65,7 +65,7 @@ Deno.test("connections use the congestion control asked for, and a refusal is on
 });
 
 Deno.test("past the connection limit a client is reset, until there is room", async () => {
-  using rig = new Rig({ limits: { maxConnections: 2 } });
+  using rig = new Rig({ limits: { connections: 2 } });
   const { user } = await rig.connect();
   await rig.connect();
   await isRefused(rig);

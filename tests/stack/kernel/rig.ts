@@ -7,6 +7,7 @@ import { Metrics } from "../../../stack/metrics.ts";
 import { Timers } from "../../../stack/timers.ts";
 import { Gather } from "../../../stack/wire/gather.ts";
 import { Random } from "../../support/seeded.ts";
+import { DEFAULT_LIMITS } from "../../../server/options/limits.ts";
 
 /** Byte `p` of every stream is byte `p % PERIOD` of this. */
 const PERIOD = 1_000_003;
@@ -138,7 +139,7 @@ export class Rig {
   ) {
     const own = (resource) => this.#resources.use(resource);
     this.sockets = sockets ??
-      own(prepareSockets({ addresses, ports: [0], workers: 1, congestion }));
+      own(prepareSockets({ address: addresses, ports: [0], workers: 1, congestion }));
     this.port = this.sockets.ports[0];
     this.arena = own(new Arena(2 << 20));
     this.pattern = this.arena.allocate(PERIOD);
@@ -151,7 +152,16 @@ export class Rig {
       return user;
     };
     const plan = this.sockets.plans[worker];
-    this.network = own(new KernelNetwork({ plan, arena, timers, metrics, accept, limits }));
+    this.network = own(
+      new KernelNetwork({
+        plan,
+        arena,
+        timers,
+        metrics,
+        accept,
+        limits: { ...DEFAULT_LIMITS, ...limits },
+      }),
+    );
     this.#pollFd = arena.allocate(8);
     arena.words.set([this.network.fds[0], 1], this.#pollFd >> 2);
   }

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { DEFAULT_KERNEL_LIMITS } from "../../../stack/kernel/network.ts";
 import { BUCKET_BOUNDS_MS, Drop, Histogram } from "../../../stack/metrics.ts";
 import { readStream, Rig } from "./rig.ts";
+import { DEFAULT_LIMITS } from "../../../server/options/limits.ts";
 
 const MINUTE_MS = 60_000;
 const encode = (text) => new TextEncoder().encode(text);
@@ -18,7 +18,7 @@ for (const [reader, pauseEveryBytes] of [["fast", Infinity], ["slow", 20_000]]) 
 }
 
 Deno.test("what a short write leaves over, and the sends behind it, are asked for again", async () => {
-  using rig = new Rig({ limits: { unsentBytes: 16_384 } });
+  using rig = new Rig({ limits: { socketUnsentSizeBytes: 16_384 } });
   const { client, user } = await rig.connect();
   user.overshootBytes = 700_000;
   user.respond(8_000_000);
@@ -67,7 +67,7 @@ Deno.test("an idle connection never counts as stalled", async () => {
 });
 
 Deno.test("a response in the kernel outlives a pause and unread input after finish", async () => {
-  using rig = new Rig({ limits: { unsentBytes: 8 << 20 } });
+  using rig = new Rig({ limits: { socketUnsentSizeBytes: 8 << 20 } });
   const { client, user } = await rig.connect();
   user.respond(1_000_000);
   await rig.until(() => user.acknowledged === 1_000_000);
@@ -88,7 +88,7 @@ Deno.test("a client that has everything but does not close is let go after the l
   user.respond(10);
   assert.equal(await rig.until(readStream(client)), 10);
   await rig.settle();
-  rig.advance(DEFAULT_KERNEL_LIMITS.lingerMs - 1);
+  rig.advance(DEFAULT_LIMITS.lingerMs - 1);
   assert.equal(user.closed, false);
   await rig.until(() => (rig.advance(100), user.closed));
   assert.ok(rig.timers.nowMs < MINUTE_MS);

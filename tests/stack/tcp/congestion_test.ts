@@ -66,7 +66,7 @@ Deno.test("with ECN a marking queue loses nothing", () => {
 });
 
 Deno.test("the rate cap starts after the burst, and holds", () => {
-  using world = new World({ rateCap: { bytesPerSecond: 250_000, burstBytes: 1e6 } });
+  using world = new World({ rateCap: { rateCapBytesPerSecond: 250_000, rateBurstBytes: 1e6 } });
   const viewer = endless(world, {});
   world.run(1000);
   const before = viewer.bodyBytes;
@@ -88,7 +88,7 @@ Deno.test("reads wait for the mark and grow with the window", () => {
 });
 
 Deno.test("with the ledgers' memory spent, each flow keeps little and still moves", () => {
-  using world = new World({ flowLimits: { ledgerBytes: 8192 } });
+  using world = new World({ flowLimits: { ledgerMemoryBytes: 8192 } });
   const viewers = [1, 2, 3].map(() => endless(world, { tls: {} }));
   let peak = 0;
   for (let step = 0; step < 100; step++) {

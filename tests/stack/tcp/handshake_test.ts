@@ -50,7 +50,7 @@ scripted("a flood of SYNs keeps bounded state, and a real client is served", (_,
   world.run(5000, () => !viewer.running);
   assert.equal(viewer.outcome, "done");
   assert.equal(world.counter("synCookies"), 485);
-}, { tcpLimits: { halfOpen: 16 } });
+}, { tcpLimits: { halfOpenConnections: 16 } });
 
 scripted("a cookie keeps the MSS and window scale, and expires", (client, world) => {
   const late = new Script(world);
@@ -65,7 +65,7 @@ scripted("a cookie keeps the MSS and window scale, and expires", (client, world)
   late.wait(65_000);
   new Script(world).syn();
   expect(late.send(), { flags: "R" });
-}, { tcpLimits: { halfOpen: 0 } });
+}, { tcpLimits: { halfOpenConnections: 0 } });
 
 scripted("past the connection limit a SYN is refused at once", (client, world) => {
   client.connect();

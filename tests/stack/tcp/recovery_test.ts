@@ -302,7 +302,7 @@ scripted("a flow whose ledger is full probes its tail with the last segment", (c
   const flight = secondFlight(client);
   assert.equal(client.wait(RTT_MS + 20).at(-1)?.end, flight.at(-1).end);
   assert.equal(world.counter("retransmitTimeouts"), 0);
-}, { flowLimits: { chunksPerFlow: 1 } });
+}, { flowLimits: { chunksPerConnection: 1 } });
 
 scripted("a hole still goes when the window shrinks as it waits for a buffer", (client, world) => {
   const other = new Script(world).connect();

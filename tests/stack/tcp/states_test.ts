@@ -57,7 +57,7 @@ scripted("TIME-WAIT is bounded", (_, world) => {
     client.send({ flags: "AF", ack: serverCloses(client) + 1 });
   }
   assert.deepEqual([world.held.connections, world.held.timeWait], [0, 3]);
-}, { tcpLimits: { timeWait: 3 } });
+}, { tcpLimits: { timeWaitConnections: 3 } });
 
 scripted("blind resets, SYNs and data do not touch a connection (RFC 5961)", (client, world) => {
   client.connect();
@@ -135,7 +135,7 @@ scripted("out-of-order input is bounded, in all and for each connection", (clien
   assert.equal(world.drops("tcp_reassembly_full"), 52);
   scatter(new Script(world).connect());
   assert(world.held.reassemblyBytes <= 15_000);
-}, { tcpLimits: { reassemblyBytes: 15_000 } });
+}, { tcpLimits: { reassemblyMemoryBytes: 15_000 } });
 
 scripted("pipelined requests that wait close the receive window", (client) => {
   client.connect().window = 0;

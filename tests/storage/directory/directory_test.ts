@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { whyNoRing } from "../../../storage/queue/create.ts";
-import { prepareSource } from "../../../storage/open.ts";
+import { prepareSource } from "../../../storage/prepare.ts";
 import { Random } from "../../support/seeded.ts";
 import { command, descriptorsUnder, openDirectory, pump, scratch } from "../harness.ts";
 
@@ -178,7 +178,7 @@ onEachQueue("idle files are bounded, and close by themselves", (served) => {
   for (const name of names) Deno.removeSync(`${root}/${name}`);
   pump(storage, () => held(root) === 0);
   assert.equal(storage.pool.available, storage.pool.capacity);
-}, { idleFiles: 200, idleFileMs: 1000 });
+}, { idleFiles: 200, idleFileTimeoutMs: 1000 });
 
 onEachQueue(
   "idle files leave descriptors for sockets",
@@ -277,7 +277,7 @@ Deno.test("the list is bounded, and holds only what is served", async () => {
 
 Deno.test("a source that cannot be served is named with its cause", async () => {
   using top = scratch();
-  const prepare = (sources, disk = "auto") => prepareSource({ sources, disk, log() {} });
+  const prepare = (sources, disk = "auto") => prepareSource({ source: sources, disk, log() {} });
   await assert.rejects(prepare([`${top.path}/none`]), /none: No such file or directory$/);
   await assert.rejects(prepare([top.path, top.path]), /give one directory/);
   await assert.rejects(prepare([top.path], "nvme"), /nvme disk queue: the source is a directory/);

@@ -2,7 +2,6 @@ import assert from "node:assert/strict";
 import { whyNoRing } from "../../../storage/queue/create.ts";
 import { openDisks } from "../../../storage/queue/disks.ts";
 import { Command, Lane, Operation } from "../../../storage/queue/driver.ts";
-import { resolveStorageLimits } from "../../../storage/limits.ts";
 import {
   describeNvmeStatus,
   parseNamespace,
@@ -92,11 +91,4 @@ Deno.test("the pool reuses the last buffer given, or on request the first", () =
     assert.deepEqual(take(), expected);
     assert.throws(() => pool.take(), /empty/);
   }
-});
-
-Deno.test("a storage limit that cannot work is named", () => {
-  assert.equal(resolveStorageLimits({ buffers: undefined, idleFiles: 0 }).idleFiles, 0);
-  assert.throws(() => resolveStorageLimits({ buffers: 0 }), /buffers must be/);
-  assert.throws(() => resolveStorageLimits({ bufferBytes: 40_000 }), /multiple of 4096/);
-  assert.throws(() => resolveStorageLimits({ buffers: 10_000 }), /1 GiB/);
 });

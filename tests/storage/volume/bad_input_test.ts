@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { existsSync } from "node:fs";
-import { prepareSource } from "../../../storage/open.ts";
+import { prepareSource } from "../../../storage/prepare.ts";
 import { sealHeader } from "../../../storage/volume/format.ts";
 import {
   addToVolume,
@@ -28,7 +28,7 @@ async function assertRefused(scratch, disks, code, message) {
   await assert.rejects(listVolume(disks), { code, message });
   await assert.rejects(addToVolume(disks, source), { code, message });
   await assert.rejects(removeFromVolume(disks, "a.ts"), { code, message });
-  await assert.rejects(prepareSource({ sources: disks, disk: "auto", log() {} }), { message });
+  await assert.rejects(prepareSource({ source: disks, disk: "auto", log() {} }), { message });
   await assert.rejects(exportVolume(disks, scratch.path()), { code, message });
   const problems = await checkVolume(disks).then((r) => r.problems, (error) => [error.message]);
   assert.match(problems[0], message);

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { toolPath } from "../../../tasks/packages.ts";
-import { prepareSource } from "../../../storage/open.ts";
+import { prepareSource } from "../../../storage/prepare.ts";
 import { access, becomeWriter } from "../../../storage/volume/access.ts";
 import { VolumeCatalogue } from "../../../storage/volume/catalogue.ts";
 import { commitPlan } from "../../../storage/volume/commit.ts";
@@ -29,7 +29,7 @@ async function tool(...words) {
 }
 
 function follow(disks, log = () => {}) {
-  return prepareSource({ sources: disks, disk: "auto", log });
+  return prepareSource({ source: disks, disk: "auto", log });
 }
 
 Deno.test("writers take turns, whatever order they name the members in", async () => {
