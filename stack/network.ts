@@ -44,6 +44,7 @@ export class UserspaceNetwork implements Network {
       frames += count;
       if (count < LARGE_BATCH) break;
     }
+    this.tcp.applyPlainAcks();
     return frames;
   }
 

@@ -35,6 +35,8 @@ export class Timer {
 
 export class Timers implements Clock {
   nowMs: number;
+  /** How often the loop looks at the timers and the link, at worst. */
+  tickMs = 1;
   /** Near slots first, then far ones. */
   readonly #slots: (Timer | null)[] = Array.from({ length: NEAR_SLOTS + FAR_SLOTS }, () => null);
   /** Every slot up to this whole millisecond has been handled. */

@@ -11,12 +11,14 @@ export interface Transport {
   remoteAddress(): string;
   /** Names the listener that the client reached. */
   readonly localPort: number;
+  /** Whether it takes bytes well ahead of the wire, so that reading ahead of it gains nothing. */
+  readonly buffered: boolean;
   /**
    * How many new bytes are worth fetching now, given that `wanted` wait. Zero means that
    * `onWritable` will follow when that changes. The user may round the answer to whole blocks, as
-   * long as it stays within `room`.
+   * long as it stays within `room`. Bytes that are `atHand` need no read, so fewer are worth it.
    */
-  grant(wanted: number): number;
+  grant(wanted: number, atHand: boolean): number;
   /** The hard bound on new bytes: what the peer's window has left. At least the last grant. */
   readonly room: number;
   /** Promises the next `bytes` of the stream to `send`. */
@@ -28,10 +30,12 @@ export interface Transport {
   /** Promises the first `bytes` of that range to `send`. */
   commitResend(bytes: number): void;
   /**
-   * Transmits promised bytes: new ones in order, resent ones in any order. The memory is free once
-   * this returns. What cannot go now comes back through `lostBytes`. Never calls the user.
+   * Transmits promised bytes: new ones in order, resent ones in any order. The memory is free after
+   * `flush`. What cannot go now comes back through `lostBytes`. Never calls the user.
    */
   send(position: number, data: Gather): void;
+  /** Finishes every `send` on the same network. It may be called after the connection has gone. */
+  flush(): void;
   /** Ends the stream, once all that was committed has been sent. `onClose` follows, later. */
   finish(): void;
   /** Resets the connection. The user hears nothing more, not even `onClose`. */

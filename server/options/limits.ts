@@ -266,6 +266,18 @@ export const LIMITS = {
       default: "320KiB",
       help: "One buffer, and so the largest read. A multiple of 4 KiB.",
     },
+    readAheadMemory: {
+      kind: size(),
+      default: "64MiB",
+      help: "The part of the buffers that may hold bytes read ahead of the window. It is never " +
+        "more than three quarters of them. 0 turns reading ahead off.",
+    },
+    readAheadTimeout: {
+      kind: duration(),
+      default: "750ms",
+      fixed: true,
+      help: "How long such bytes wait to be sent. Then they are dropped, and read again when due.",
+    },
     readsPerDisk: {
       kind: count(1, 4096),
       default: 128,

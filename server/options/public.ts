@@ -186,6 +186,11 @@ export interface Limits {
   /** One buffer, and so the largest read. A multiple of 4 KiB. Default: `320KiB`. */
   bufferSize?: Size;
   /**
+   * The part of the buffers that may hold bytes read ahead of the window. It is never more than
+   * three quarters of them. 0 turns reading ahead off. Default: `64MiB`.
+   */
+  readAheadMemory?: Size;
+  /**
    * Reads in flight on one disk. No disk gets more than its share of the buffers. Default:
    * `128`.
    */

@@ -1,7 +1,7 @@
 /** One worker's loop. `turn` is all of its work, and the simulator runs that too. */
 import type { TlsAcceptor } from "../../crypto/types.ts";
 import type { Arena } from "../../ffi/arena.ts";
-import { Counter, Gauge, type Metrics } from "../../stack/metrics.ts";
+import { Gauge, type Metrics } from "../../stack/metrics.ts";
 import type { Flows } from "../../stack/sendfile/flows.ts";
 import type { Timers } from "../../stack/timers.ts";
 import type { Network } from "../../stack/transport.ts";
@@ -29,11 +29,12 @@ export function turn({ timers, network, flows, storage, tls, metrics }: Parts): 
   const startedAtMs = timers.nowMs;
   // 1. Take a batch of frames, and apply their ACKs.
   const frames = network.receive();
-  // 2. Queue a read for each flow whose window has opened enough. Submit them together.
+  // 2. Look once at each flow that has news: send what it holds, and queue the reads that it needs.
   flows.pump();
   storage.sync();
   metrics.set(Gauge.buffersInUse, storage.pool.capacity - storage.pool.available);
-  // 3 and 4. For each finished read: encrypt in place, transmit, and return the buffer.
+  // 3 and 4. For each finished read: encrypt in place, transmit, and return the buffer. A read
+  // ahead wakes its flow instead.
   const reads = storage.consume();
   if (tls?.handshakeWaiting) runHandshakes(tls, timers, startedAtMs);
   // 5. Fire due timers. They go by the turn's start, since later ACKs have not been seen yet.
@@ -67,7 +68,7 @@ export interface LoopOptions extends Parts {
 export class Loop {
   readonly #parts: Parts;
   readonly #poller: Poller;
-  readonly #moderation = new Moderation();
+  readonly #moderation: Moderation;
   #polledAtMs = 0.5;
 
   constructor(parts: LoopOptions) {
@@ -75,6 +76,7 @@ export class Loop {
     const poller = new Poller(arena, controlFd, [storage.fd, ...network.fds]);
     this.#parts = parts;
     this.#poller = poller;
+    this.#moderation = new Moderation(metrics);
     timers.follow(() => poller.readClockMs());
     timers.refresh();
     metrics.set(Gauge.buffers, storage.pool.capacity);
@@ -92,16 +94,17 @@ export class Loop {
 
   /** Sleeps unless `busy`. Returns whether the control event was signalled. */
   #wait(busy: boolean): boolean {
-    const { timers, storage, metrics, flows } = this.#parts;
+    const { timers, storage, flows } = this.#parts;
     const nowMs = timers.nowMs;
     if (busy && nowMs - this.#polledAtMs < CONTROL_INTERVAL_MS) return false;
     this.#polledAtMs = nowMs;
     storage.sync();
     if (busy) return this.#poller.nap(0);
     // Flows that wait for a buffer or a disk would lose a whole tick at each turn.
-    const moderate = !flows.queueing &&
-      this.#moderation.isOn(nowMs, metrics.values[Counter.diskReads], flows.count);
-    // Timers fire on whole milliseconds, so a nap until the next makes none of them late.
-    return moderate ? this.#poller.nap(1 - nowMs % 1) : this.#poller.wait(sleepMs(this.#parts));
+    const tickMs = flows.queueing ? 0 : this.#moderation.tickMs(nowMs, flows.count);
+    timers.tickMs = Math.max(1, tickMs);
+    if (tickMs === 0) return this.#poller.wait(sleepMs(this.#parts));
+    // Timers fire on whole milliseconds, so a tick of one makes none of them late.
+    return this.#poller.nap(tickMs - nowMs % tickMs);
   }
 }

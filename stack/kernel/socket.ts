@@ -36,6 +36,7 @@ export class KernelSocket implements Transport, Pollable, TimerListener {
   queued = false;
   events = 0;
   readonly localPort: number;
+  readonly buffered = true;
   /** Set by the network before the first turn. */
   user!: TransportUser;
   readonly #context: SocketContext;
@@ -115,6 +116,9 @@ export class KernelSocket implements Transport, Pollable, TimerListener {
     this.#context.poller.schedule(this);
     this.#watchProgress();
   }
+
+  /** The kernel copied the bytes in `send`. */
+  flush(): void {}
 
   finish(): void {
     if (this.#state !== "open") return;

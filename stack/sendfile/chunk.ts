@@ -47,6 +47,8 @@ export class Chunk {
   /** Its range in the source. */
   readonly offset: number;
   readonly end: number;
+  /** How many TLS records it has. */
+  readonly records: number;
   next: Chunk | null = null;
   readonly #key: SealKey | null;
   readonly #recordBytes: number;
@@ -66,6 +68,7 @@ export class Chunk {
     this.file = span.file;
     this.offset = span.offset;
     this.end = end;
+    this.records = key === null ? 0 : records | 0;
     this.#key = key;
     this.#recordBytes = recordBytes;
     this.#lead = (span.offset - start) | 0;
@@ -77,9 +80,8 @@ export class Chunk {
 
   /** Roughly what it keeps alive until it is acknowledged. */
   get memoryBytes(): number {
-    const tags = this.#key === null ? 0 : this.#recordAt(this.endPosition - 1) + 1;
     const held = this.bytes === null ? 0 : (this.end - this.offset) | 0;
-    return CHUNK_MEMORY_BYTES + tags * TAG_MEMORY_BYTES + held;
+    return CHUNK_MEMORY_BYTES + this.records * TAG_MEMORY_BYTES + held;
   }
 
   release(): void {

@@ -3,6 +3,7 @@ import type { Budget } from "../budget.ts";
 import type { Metrics } from "../metrics.ts";
 import type { Timers } from "../timers.ts";
 import type { Scheduler } from "./scheduler.ts";
+import type { Shelf } from "./shelf.ts";
 import type { Staging } from "./staging.ts";
 
 export interface FlowLimits {
@@ -10,6 +11,8 @@ export interface FlowLimits {
   readonly readsPerConnection: number;
   readonly chunksPerConnection: number;
   readonly ledgerMemoryBytes: number;
+  readonly readAheadMemoryBytes: number;
+  readonly readAheadTimeoutMs: number;
 }
 
 export const LEDGER_SHARE_BYTES = 4096;
@@ -30,5 +33,6 @@ export interface SendContext {
   /** Counts the bytes of memory in ledgers. */
   readonly ledgers: Budget;
   readonly scheduler: Scheduler;
+  readonly shelf: Shelf;
   readonly staging: Staging;
 }

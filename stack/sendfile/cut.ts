@@ -3,7 +3,7 @@ import type { SealKey } from "../../crypto/types.ts";
 import { BLOCK_BYTES, blockFloor, gridStart, MAX_RECORDS, overheadOf } from "./chunk.ts";
 import type { Span } from "./span.ts";
 
-const FULL_RECORD_BYTES = 16384;
+export const FULL_RECORD_BYTES = 16384;
 
 /** A small grant means a small window, so likely loss, and each loss costs one record's read. */
 export function recordBytesFor(key: SealKey | null, grant: number): number {

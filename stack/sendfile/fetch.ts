@@ -8,7 +8,7 @@ export interface FetchListener {
 }
 
 /**
- * A range of the stream on its way from its source to the wire. From a file it owns a buffer, which
+ * A range of the stream on its way from its source to the wire. If it reads, it owns a buffer, which
  * goes back to the pool only once the read has finished, whatever became of the flow.
  */
 export class Fetch implements ReadListener {
@@ -74,6 +74,7 @@ export class Fetch implements ReadListener {
   /** Returns the buffer, unless the disk still has it: then call this again from `onFetched`. */
   release(): void {
     if (this.reading || this.#buffer < 0) return;
+    this.#context.staging.flush();
     this.#context.pool.give(this.#buffer);
     this.#buffer = -1;
   }

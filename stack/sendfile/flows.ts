@@ -8,6 +8,7 @@ import type { ChannelAcceptor } from "./channel.ts";
 import { type FlowLimits, LEDGER_SHARE_BYTES, type RateCap, type SendContext } from "./context.ts";
 import { Flow, type FlowHost } from "./flow.ts";
 import { Scheduler } from "./scheduler.ts";
+import { Shelf } from "./shelf.ts";
 import { Staging } from "./staging.ts";
 
 export interface FlowsOptions {
@@ -42,6 +43,7 @@ export class Flows implements FlowHost {
       rateCap: options.rateCap,
       ledgers: new Budget({ total: limits.ledgerMemoryBytes, share: LEDGER_SHARE_BYTES }),
       scheduler: new Scheduler(pool),
+      shelf: new Shelf(pool, limits.readAheadMemoryBytes),
       staging: new Staging(memory),
     };
     this.serve = options.accept;
@@ -73,9 +75,10 @@ export class Flows implements FlowHost {
     return this.context.scheduler.queueing;
   }
 
-  /** Looks once at each flow that has news, and queues the reads that its window allows. */
+  /** Looks once at each flow that has news, sends what it holds, and queues its reads. */
   pump(): void {
     this.context.scheduler.run();
+    this.context.staging.flush();
   }
 
   /** Has every flow end after the response that it is sending. */

@@ -70,6 +70,11 @@ export class Scheduler {
     return false;
   }
 
+  /** Whether a read that nobody is waiting for may start, without passing anyone. */
+  isFree(disk: DiskWindow): boolean {
+    return this.#waitingCount === 0 && !disk.full;
+  }
+
   /** Serves those who waited, then those who woke. Tasks that wake meanwhile wait for the next. */
   run(): void {
     const count = this.#awakeCount;

@@ -8,14 +8,16 @@
  * - Chunks are in stream order with no gaps, from the first unacknowledged byte to `#committed`.
  * - New bytes are transmitted in order, whatever order their reads finish in.
  * - No file byte is held after its transmission, and none that a failed read left is sent.
+ * - Where the window takes less than a good read, chunks are cut from bytes that were read ahead.
  */
 import type { SealKey, TlsSession } from "../../crypto/types.ts";
 import { Counter, Drop } from "../metrics.ts";
 import type { Transport } from "../transport.ts";
 import { blockFloor, Chunk } from "./chunk.ts";
 import type { SendContext } from "./context.ts";
-import { furthestEnd, idealEnd, recordBytesFor } from "./cut.ts";
+import { FULL_RECORD_BYTES, furthestEnd, idealEnd, recordBytesFor } from "./cut.ts";
 import { Fetch, type FetchListener } from "./fetch.ts";
+import { type Hold, ReadAhead } from "./read_ahead.ts";
 import type { Task } from "./scheduler.ts";
 import { Content, Span } from "./span.ts";
 import { MEMORY_CHUNK_BYTES } from "./staging.ts";
@@ -51,6 +53,8 @@ export class SendStream implements Task, FetchListener {
   #firstFetch: Fetch | null = null;
   #lastFetch: Fetch | null = null;
   #reads = 0;
+  /** Made when it is first needed. */
+  #ahead: ReadAhead | null = null;
   #acknowledged = 0;
   #committed = 0;
   #capped = false;
@@ -81,6 +85,7 @@ export class SendStream implements Task, FetchListener {
 
   /** Forgets the spans that have no place in the stream yet. */
   discardQueued(): void {
+    this.#ahead?.clear();
     for (let span = this.#firstSpan; span !== null; span = span.next) span.file?.release();
     this.#firstSpan = this.#lastSpan = null;
     this.#queuedBytes = 0;
@@ -149,29 +154,46 @@ export class SendStream implements Task, FetchListener {
 
   #retransmit(fetch: Fetch): void {
     const staging = this.#context.staging;
-    staging.clear();
+    staging.begin();
     const same = staging.add(fetch);
-    if (same) this.#transport.send(fetch.from, staging.gather);
+    if (same) staging.send(this.#transport, fetch.from);
     fetch.release();
     if (!same) this.#owner.onStreamFailure(Drop.file_changed);
   }
 
-  /** Cuts the next chunk and starts its read. Returns false if the flow must wait. */
+  /** Cuts the next chunk, and sends it or starts its read. Returns false if the flow must wait. */
   #cutNext(): boolean {
-    const { limits, ledgers, pool, scheduler } = this.#context;
+    const { limits, ledgers } = this.#context;
     const span = this.#firstSpan;
-    if (span === null || this.waiting) return false;
-    if (this.#reads >= limits.readsPerConnection) return false;
+    const hold = this.#ahead?.first ?? null;
+    if (span === null) return false;
+    if (hold === null) {
+      if (this.waiting || this.#reads >= limits.readsPerConnection) return false;
+    } else if (hold.state === "reading" || this.#reads > 0) {
+      return false;
+    } else if (hold.state === "failed") {
+      this.#owner.onStreamFailure(Drop.read_error);
+      return false;
+    }
     // A full ledger wants nothing, or the transport would count on new bytes to probe a lost tail.
     const full = this.#chunks >= limits.chunksPerConnection || !ledgers.allows(this.#ledgerBytes);
-    const grant = this.#transport.grant(full ? 0 : this.#queuedBytes);
+    const grant = this.#transport.grant(full ? 0 : this.#queuedBytes, hold !== null);
     if (full || grant === 0) return false;
 
     const tls = span.content === Content.Raw ? null : this.#owner.tls;
     if (tls !== null && tls.keyUpdateDue) return this.#updateKey(tls);
     const key = tls === null ? null : tls.sealKey;
+    return hold === null
+      ? this.#cutToFetch(span, grant, key)
+      : this.#cutHeld(span, grant, key, hold);
+  }
+
+  /** Ends the chunk on a block boundary, so that no block is read twice. */
+  #cutToFetch(span: Span, grant: number, key: SealKey | null): boolean {
+    const { pool, scheduler } = this.#context;
     const recordBytes = recordBytesFor(key, grant);
-    let end = idealEnd(span, grant, span.file === null ? MEMORY_CHUNK_BYTES : pool.bufferBytes);
+    const capacity = span.file === null ? MEMORY_CHUNK_BYTES : pool.bufferBytes;
+    let end = idealEnd(span, grant, capacity);
     const furthest = furthestEnd(span, this.#transport.room, key, recordBytes);
     if (end > furthest) {
       end = blockFloor(furthest);
@@ -183,17 +205,46 @@ export class SendStream implements Task, FetchListener {
     }
     // An alert is never split between records (RFC 8446, section 5.1).
     if (span.content === Content.Alert) end = span.end;
-    if (span.file !== null && !scheduler.admit(this, span.file.disk)) return false;
+    if (span.file !== null) {
+      if (!scheduler.admit(this, span.file.disk)) return false;
+      if (end < Math.min(span.end, span.offset + capacity / 2) && !this.#transport.buffered) {
+        this.#ahead ??= new ReadAhead(this.#context, this);
+        if (this.#ahead.begin(span, grant)) return false;
+      }
+    }
 
-    this.#commit(span, end, key, recordBytes);
+    const fetch = this.#commit(span, end, key, recordBytes);
+    if (span.file !== null) {
+      this.#reads++;
+      fetch.read();
+    }
+    this.#pass(span, end);
+    return true;
+  }
+
+  /** Ends the chunk where the grant does, so that its segments are full, and sends it. */
+  #cutHeld(span: Span, grant: number, key: SealKey | null, hold: Hold): boolean {
+    const recordBytes = recordBytesFor(key, FULL_RECORD_BYTES);
+    const end = Math.min(furthestEnd(span, grant, key, recordBytes), hold.end);
+    if (end <= span.offset && this.#acknowledged < this.#committed) return false;
+    const fetch = this.#commit(span, Math.max(end, span.offset + 1), key, recordBytes);
+    fetch.plaintext = hold.locate(span.offset);
+    this.#reads++;
+    this.#pass(span, fetch.chunk.end);
+    while (this.#firstFetch !== null) this.#transmitRun();
+    this.#ahead!.advance(span);
+    if (this.#firstSpan === null) this.#onDrained();
+    return true;
+  }
+
+  /** The span has its place in the stream up to `end`. */
+  #pass(span: Span, end: number): void {
     this.#queuedBytes -= end - span.offset;
     span.offset = end;
-    if (end === span.end) {
-      span.file?.release();
-      this.#firstSpan = span.next;
-      if (span.next === null) this.#lastSpan = null;
-    }
-    return true;
+    if (end < span.end) return;
+    span.file?.release();
+    this.#firstSpan = span.next;
+    if (span.next === null) this.#lastSpan = null;
   }
 
   /** Sends KeyUpdate as the old key's last record. The ledger keeps that key while it is needed. */
@@ -209,7 +260,7 @@ export class SendStream implements Task, FetchListener {
     return message !== null;
   }
 
-  #commit(span: Span, end: number, key: SealKey | null, recordBytes: number): void {
+  #commit(span: Span, end: number, key: SealKey | null, recordBytes: number): Fetch {
     const chunk = new Chunk(this.#committed, span, end, key, recordBytes);
     if (this.#lastChunk === null) this.#firstChunk = chunk;
     else this.#lastChunk.next = chunk;
@@ -222,16 +273,13 @@ export class SendStream implements Task, FetchListener {
     if (this.#lastFetch === null) this.#firstFetch = fetch;
     else this.#lastFetch.next = fetch;
     this.#lastFetch = fetch;
-    if (chunk.file !== null) {
-      this.#reads++;
-      fetch.read();
-    }
 
     const { rateCapBytesPerSecond: cap, rateBurstBytes } = this.#context.rateCap;
     if (cap !== undefined && !this.#capped && this.#committed >= rateBurstBytes) {
       this.#capped = true;
       this.#transport.capRate(cap);
     }
+    return fetch;
   }
 
   #account(sign: 1 | -1, chunk: Chunk): void {
@@ -248,14 +296,16 @@ export class SendStream implements Task, FetchListener {
       sent = true;
     }
     if (this.#firstSpan !== null || this.#firstFetch !== null) return;
-    if (sent && this.#phase !== "closed") {
-      this.#owner.onDrain();
-      this.firstByteAtMs = -1;
-    }
+    if (sent && this.#phase !== "closed") this.#onDrained();
     if (this.#phase === "ending" && this.#firstSpan === null) {
       this.#phase = "ended";
       this.#transport.finish();
     }
+  }
+
+  #onDrained(): void {
+    this.#owner.onDrain();
+    this.firstByteAtMs = -1;
   }
 
   #canTransmit(): boolean {
@@ -263,7 +313,8 @@ export class SendStream implements Task, FetchListener {
     if (fetch === null || fetch.reading) return false;
     if (fetch.chunk.file !== null) return true;
     // A response's header waits for the read behind it, so that both leave in one frame.
-    return fetch.next === null ? !this.waiting : !fetch.next.reading;
+    if (fetch.next !== null) return !fetch.next.reading;
+    return !this.waiting && this.#ahead?.first?.state !== "reading";
   }
 
   /** Transmits as many of the first fetches as are ready and fit one transmission. */
@@ -272,14 +323,14 @@ export class SendStream implements Task, FetchListener {
     const first = this.#firstFetch!;
     let rest: Fetch | null = first;
     let applicationBytes = 0;
-    staging.clear();
+    staging.begin();
     for (; rest !== null && !rest.reading && staging.hasRoom; rest = rest.next) {
       staging.add(rest);
       const chunk = rest.chunk;
       if (chunk.content === Content.Application) applicationBytes += chunk.end - chunk.offset;
       if (chunk.file !== null) this.#reads--;
     }
-    this.#transport.send(first.from, staging.gather);
+    staging.send(this.#transport, first.from);
     for (let fetch: Fetch | null = first; fetch !== rest; fetch = fetch!.next) fetch!.release();
     this.#firstFetch = rest;
     if (rest === null) this.#lastFetch = null;

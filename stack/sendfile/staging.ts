@@ -1,4 +1,5 @@
 import type { Memory } from "../../storage/types.ts";
+import type { Transport } from "../transport.ts";
 import { Gather } from "../wire/gather.ts";
 import { type Chunk, MAX_FRAMING_BYTES, MAX_RECORDS } from "./chunk.ts";
 import type { Bytes } from "./span.ts";
@@ -9,6 +10,9 @@ const FRAMING_BYTES = MAX_RECORDS * MAX_FRAMING_BYTES;
 /** A transmission is several small chunks, such as a response's header, and one of any size. */
 const MAX_CHUNKS = 4;
 const SMALL_BYTES = 16 * 1024;
+const TRANSMISSION_BYTES = SMALL_BYTES + MEMORY_CHUNK_BYTES + MAX_CHUNKS * FRAMING_BYTES;
+/** Room for the transmissions that wait to leave together. */
+const WAITING_BYTES = 16 * 1024;
 
 /** A range of a chunk. If it is from a file, its first record lies at `plaintext`. */
 export interface Piece {
@@ -20,7 +24,8 @@ export interface Piece {
 
 /**
  * Where one transmission is put together: record framing, copies of memory spans, and the gather
- * list that threads them with a read's buffer. A worker has one, since sending is synchronous.
+ * list that threads them with a read's buffer. A worker has one. Its bytes stay until `flush`, so
+ * that the frames of many flows can share a system call.
  */
 export class Staging {
   readonly gather: Gather = new Gather();
@@ -28,10 +33,11 @@ export class Staging {
   readonly #start: number;
   #used = 0;
   #chunks = 0;
+  #unflushed: Transport | null = null;
 
   constructor(memory: Memory) {
     this.#memory = memory;
-    this.#start = memory.allocate(SMALL_BYTES + MEMORY_CHUNK_BYTES + MAX_CHUNKS * FRAMING_BYTES);
+    this.#start = memory.allocate(WAITING_BYTES + TRANSMISSION_BYTES);
   }
 
   /** Whether another chunk, of any size, may be added. */
@@ -39,15 +45,29 @@ export class Staging {
     return this.#chunks < MAX_CHUNKS && this.gather.bytes <= SMALL_BYTES;
   }
 
-  clear(): void {
+  /** Starts a transmission. */
+  begin(): void {
+    if (this.#used > WAITING_BYTES) this.flush();
     this.gather.clear();
-    this.#used = this.#chunks = 0;
+    this.#chunks = 0;
+  }
+
+  /** Hands it to the transport. No memory that it names may be reused before `flush`. */
+  send(transport: Transport, position: number): void {
+    this.#unflushed = transport;
+    transport.send(position, this.gather);
+  }
+
+  flush(): void {
+    this.#unflushed?.flush();
+    this.#unflushed = null;
+    this.#used = 0;
   }
 
   /** Seals a fetch and adds it. Returns false if it differs from what was sent before. */
   add(fetch: Piece): boolean {
     const { chunk, from, to } = fetch;
-    const framing = this.#take(FRAMING_BYTES);
+    const framing = this.#take(chunk.records * MAX_FRAMING_BYTES);
     const plaintext = chunk.bytes === null
       ? fetch.plaintext
       : this.#copy(chunk.bytes, chunk.sourceStart(from) | 0, chunk.sourceEnd(to) | 0);

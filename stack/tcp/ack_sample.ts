@@ -14,6 +14,8 @@ export interface Transmission {
 /** What one ACK has shown. A worker has one instance, which each ACK fills anew. */
 export class AckSample {
   nowMs = 0.5;
+  /** How many ACKs it stands for. */
+  acks = 1;
   /** How far the cumulative ACK advanced. */
   advancedBytes = 0;
   /** Bytes that are newly acknowledged, cumulatively or selectively. */
@@ -38,6 +40,7 @@ export class AckSample {
 
   begin(nowMs: number, priorPipe: number, minRttMs: number): void {
     this.nowMs = nowMs;
+    this.acks = 1;
     this.priorPipe = priorPipe;
     this.#minRttMs = minRttMs;
     this.advancedBytes = this.deliveredBytes = this.lostBytes = 0;

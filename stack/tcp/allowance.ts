@@ -1,7 +1,8 @@
 /** How much the congestion window and the pace let go now, in amounts that are worth a read. */
+import { burstBytes, sendMark } from "./bursts.ts";
 import type { CongestionControl } from "./congestion.ts";
 import type { TcpContext } from "./context.ts";
-import { burstBytes, Pacer } from "./pacer.ts";
+import { Pacer } from "./pacer.ts";
 import type { SendState } from "./send_state.ts";
 
 /** Half a disk block: less room than this rounds to nothing. */
@@ -28,6 +29,19 @@ export class Allowance {
     if (this.#state.pipe > 0 && open < Math.min(wanted, this.#readMark())) return 0;
     if (!this.pacer.allows(Math.min(wanted, open))) return 0;
     return Math.ceil(Math.min(open, Math.max(1, this.pacer.credit)));
+  }
+
+  /** The same for bytes that need no read. They go in whole segments where the peer has room. */
+  forHeld(wanted: number, room: number): number {
+    const state = this.#state;
+    const { mss } = state;
+    const open = Math.min(this.#openWindow(), room);
+    this.#refillPacer();
+    const mark = sendMark(state, this.#congestion.window, this.pacer.burstBytes);
+    if (state.pipe > 0 && open < Math.min(wanted, mark)) return 0;
+    if (!this.pacer.allows(Math.min(wanted, open))) return 0;
+    const segments = Math.max(1, Math.floor(Math.min(open, this.pacer.credit + 1) / mss));
+    return Math.min(segments * mss, room);
   }
 
   /**
@@ -75,6 +89,7 @@ export class Allowance {
 
   #refillPacer(): void {
     const rate = Math.min(this.#congestion.pacingBytesPerMs, this.capBytesPerMs);
-    this.pacer.refill(this.#context.timers.nowMs, rate, burstBytes(rate, this.#congestion));
+    const { nowMs, tickMs } = this.#context.timers;
+    this.pacer.refill(nowMs, rate, burstBytes(rate, this.#congestion), tickMs + 0.5);
   }
 }

@@ -6,7 +6,7 @@ import {
   initialWindow,
   MAX_WINDOW_BYTES,
 } from "./congestion.ts";
-import { burstBytes } from "./pacer.ts";
+import { burstBytes } from "./bursts.ts";
 import type { SendState } from "./send_state.ts";
 
 const HIGH_GAIN = 2 / Math.LN2;

@@ -1,4 +1,5 @@
 import type { AckSample } from "./ack_sample.ts";
+import type { BurstLimits } from "./bursts.ts";
 
 export type CongestionName = "cubic" | "bbr";
 
@@ -14,12 +15,9 @@ export function initialWindow(mss: number): number {
 }
 
 /** Congestion control, in bytes. It reads the connection's `SendState` and changes nothing there. */
-export interface CongestionControl {
+export interface CongestionControl extends BurstLimits {
   readonly window: number;
   readonly pacingBytesPerMs: number;
-  /** How long a burst may take at that pace, and how large it may be however slow the pace. */
-  readonly burstMs: number;
-  readonly minBurstBytes: number;
   /** Called for each ACK, after any `onCongestion` or `onRecovered` that it causes. */
   onAck(sample: AckSample): void;
   /** `first` is false for a timeout during an episode that has already had its signal. */

@@ -3,9 +3,10 @@ import { Drop } from "../metrics.ts";
 import { Timer, type TimerListener } from "../timers.ts";
 import type { Transport, TransportAcceptor, TransportUser } from "../transport.ts";
 import type { Gather } from "../wire/gather.ts";
-import { ahead, Flag, type Segment } from "../wire/tcp.ts";
+import { ahead, Ecn, Flag, type Segment } from "../wire/tcp.ts";
 import type { Negotiated, TcpContext } from "./context.ts";
 import { ChallengeLimit, Output } from "./output.ts";
+import { PlainAcks } from "./plain_acks.ts";
 import { type Reader, Receiver } from "./receiver.ts";
 import { Sender } from "./sender.ts";
 import { Entry } from "./table.ts";
@@ -27,6 +28,8 @@ export type State =
 export interface ConnectionOwner {
   /** Has `sendDueAck` called at the end of this turn. */
   scheduleAck(connection: Connection): void;
+  /** Has `applyPlainAcks` called at the end of this batch. */
+  schedulePlainAcks(connection: Connection): void;
   /** Takes the connection out of the table, leaving TIME-WAIT if there are `remains`. */
   removeConnection(connection: Connection, remains: Remains | null): void;
 }
@@ -52,6 +55,7 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
   readonly #receiver: Receiver;
   readonly #output: Output;
   readonly #sender: Sender;
+  readonly #plainAcks = new PlainAcks();
   readonly #timer: Timer = new Timer(this);
   /** Null once it has been told that the connection is gone. */
   #user: TransportUser | null;
@@ -80,6 +84,8 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
   override onSegment(segment: Segment, ecn: number): void {
     const receiver = this.#receiver;
     const sending = this.#sender.state;
+    if (this.#takePlainAck(segment, ecn)) return;
+    this.applyPlainAcks();
     if (segment.has(Flag.RST)) return this.#onReset(segment);
     const timestamped = this.#agreed.timestamps && segment.hasTimestamps;
     const stale = timestamped && ahead(segment.timestamp, receiver.recentTimestamp) < 0;
@@ -93,13 +99,26 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
     if (timestamped) receiver.noteTimestamp(segment);
     if (this.#agreed.ecn) receiver.noteEcn(segment, ecn);
     const advances = position > sending.unacknowledged;
-    this.#sender.onAck(segment, position);
+    this.#sender.onAck(segment, position, 1);
     if (advances) this.#onAcknowledged(position);
     if (segment.length > 0 && this.state !== "closed") receiver.receive(segment, this);
     this.#settle();
   }
 
+  applyPlainAcks(): void {
+    const { count, position } = this.#plainAcks;
+    if (count === 0 || this.state === "closed") return;
+    const { merged, timers } = this.#context;
+    const acknowledgment = this.#output.sequenceOf(position);
+    this.#plainAcks.takeLast(merged, this.#receiver.next, acknowledgment, this.#agreed.timestamps);
+    this.#heardAtMs = timers.nowMs;
+    this.#sender.onAck(merged, position, count);
+    this.#onAcknowledged(position);
+    this.#settle();
+  }
+
   onPacketTooBig(sequence: number, mtu: number): void {
+    this.applyPlainAcks();
     const near = this.#sender.state.unacknowledged;
     this.#sender.onPacketTooBig(this.#output.positionOf(sequence, near), mtu);
     this.#settle();
@@ -155,6 +174,10 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
 
   // The transport, for the user.
 
+  get buffered(): boolean {
+    return false;
+  }
+
   get room(): number {
     return this.#sender.room;
   }
@@ -167,8 +190,8 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
     return this.#output.route.remoteAddress();
   }
 
-  grant(wanted: number): number {
-    const bytes = this.#sender.grant(wanted);
+  grant(wanted: number, atHand: boolean): number {
+    const bytes = this.#sender.grant(wanted, atHand);
     if (bytes === 0) this.#arm();
     return bytes;
   }
@@ -193,6 +216,10 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
     this.#arm();
   }
 
+  flush(): void {
+    this.#context.ip.flush();
+  }
+
   finish(): void {
     this.state = this.state === "close_wait" ? "last_ack" : "fin_wait_1";
     this.#sender.finish();
@@ -211,6 +238,27 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
 
   capRate(bytesPerSecond: number): void {
     this.#sender.capRate(bytesPerSecond);
+  }
+
+  /** Nearly every segment is an ACK in order that says nothing else. It waits for the batch's end. */
+  #takePlainAck(segment: Segment, ecn: number): boolean {
+    const receiver = this.#receiver;
+    const acks = this.#plainAcks;
+    const sender = this.#sender;
+    const plain = segment.flags === Flag.ACK && segment.payloadBytes + segment.sackCount === 0 &&
+      segment.sequence === receiver.next && segment.hasTimestamps === this.#agreed.timestamps &&
+      ecn !== Ecn.Congested && (acks.count > 0 || this.state === "established" && sender.inOrder);
+    if (!plain) return false;
+    if (segment.hasTimestamps && ahead(segment.timestamp, receiver.recentTimestamp) < 0) {
+      return false;
+    }
+    const before = acks.count > 0 ? acks.position : sender.state.unacknowledged;
+    const position = this.#output.positionOf(segment.acknowledgment, before);
+    if (position <= before || position > sender.state.highest) return false;
+    if (segment.hasTimestamps) receiver.noteTimestamp(segment);
+    if (acks.count === 0) this.#owner.schedulePlainAcks(this);
+    acks.add(segment, position);
+    return true;
   }
 
   #onAcknowledged(position: number): void {

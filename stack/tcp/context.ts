@@ -19,6 +19,8 @@ export interface TcpContext {
   /** Scratch: the header being written, and what the ACK being handled has shown. */
   readonly outgoing: Segment;
   readonly sample: AckSample;
+  /** Scratch: the last of a run of plain ACKs. */
+  readonly merged: Segment;
   /** The runs of every scoreboard. */
   readonly runs: Budget;
   /** Out-of-order bytes that are held. */

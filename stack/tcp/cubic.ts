@@ -1,4 +1,5 @@
 import type { AckSample } from "./ack_sample.ts";
+import { lossBasedBurstMs } from "./bursts.ts";
 import {
   type CongestionControl,
   type CongestionSignal,
@@ -62,10 +63,8 @@ export class Cubic implements CongestionControl {
     return gain * window / this.#state.rtt.smoothedMs;
   }
 
-  /** Short once a queue has overflowed: whoever sends the largest bursts takes its losses. */
   get burstMs(): number {
-    const { rtt } = this.#state;
-    return this.#priorWindow === 0 ? rtt.smoothedMs / 4 : rtt.minimumMs / 32;
+    return lossBasedBurstMs(this.#state, this.#priorWindow > 0);
   }
 
   get minBurstBytes(): number {

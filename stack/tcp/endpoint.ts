@@ -54,6 +54,8 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   readonly #table: Table;
   readonly #incoming = new Segment();
   readonly #ackList: Connection[] = [];
+  readonly #plainAckList: (Connection | null)[] = [];
+  #plainAckCount = 0;
   #accepting = true;
 
   constructor(ip: IpService, options: TcpOptions) {
@@ -67,6 +69,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
       limits,
       congestion,
       outgoing: new Segment(),
+      merged: new Segment(),
       sample: new AckSample(),
       runs: new Budget({ total: limits.allSackRanges, share: RUNS_SHARE, most: limits.sackRanges }),
       reassembly: new Budget({ total: limits.reassemblyMemoryBytes }),
@@ -109,6 +112,16 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
     if (entry instanceof Connection) entry.onPacketTooBig(sequence, mtu);
   }
 
+  /** Call this at the end of each batch of input. */
+  applyPlainAcks(): void {
+    const list = this.#plainAckList;
+    for (let i = 0; i < this.#plainAckCount; i++) {
+      list[i]!.applyPlainAcks();
+      list[i] = null;
+    }
+    this.#plainAckCount = 0;
+  }
+
   /** Sends the ACKs that no data has carried. */
   sendDueAcks(): void {
     while (this.#ackList.length > 0) this.#ackList.pop()!.sendDueAck();
@@ -125,6 +138,10 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   }
 
   // For the table's entries.
+
+  schedulePlainAcks(connection: Connection): void {
+    this.#plainAckList[this.#plainAckCount++] = connection;
+  }
 
   scheduleAck(connection: Connection): void {
     if (connection.ackScheduled) return;

@@ -29,7 +29,8 @@ export class HyStart {
     }
     if (sample.rttMs >= 0) {
       this.#roundMinRttMs = Math.min(this.#roundMinRttMs, sample.rttMs);
-      if (++this.#samples >= N_RTT_SAMPLE) this.#compareRounds();
+      this.#samples += sample.acks;
+      if (this.#samples >= N_RTT_SAMPLE) this.#compareRounds();
     }
     return this.#baselineMs === Infinity ? 1 : 1 / CSS_GROWTH_DIVISOR;
   }

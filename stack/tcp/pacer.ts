@@ -1,18 +1,4 @@
-import type { CongestionControl } from "./congestion.ts";
-
-/** A burst is what the pace sends in a share of a round trip, within these times. */
-const MIN_BURST_MS = 1;
-const MAX_BURST_MS = 4;
-/** Timers are this late at worst. Credit for that long is kept, or the pace would fall short. */
-const TIMER_SLACK_MS = 1.5;
-
-/** The size of one burst: large enough to make reads and offload pay, small beside the path. */
-export function burstBytes(bytesPerMs: number, congestion: CongestionControl): number {
-  const burstMs = Math.max(MIN_BURST_MS, Math.min(congestion.burstMs, MAX_BURST_MS));
-  return Math.max(congestion.minBurstBytes, bytesPerMs * burstMs);
-}
-
-/** A token bucket one burst deep. */
+/** A token bucket one burst deep. Credit for as long as timers can be late is kept too. */
 export class Pacer {
   /** What may be sent now. Rounding to whole blocks can take it below zero. */
   credit = Infinity;
@@ -22,9 +8,9 @@ export class Pacer {
   #bytesPerMs = 0.5;
   #updatedAtMs = 0.5;
 
-  refill(nowMs: number, bytesPerMs: number, burstBytes: number): void {
+  refill(nowMs: number, bytesPerMs: number, burstBytes: number, lateMs: number): void {
     const earned = bytesPerMs * (nowMs - this.#updatedAtMs);
-    this.credit = Math.min(this.credit + earned, burstBytes + bytesPerMs * TIMER_SLACK_MS);
+    this.credit = Math.min(this.credit + earned, burstBytes + bytesPerMs * lateMs);
     this.burstBytes = burstBytes;
     this.resumeAtMs = Infinity;
     this.#bytesPerMs = bytesPerMs;

@@ -82,6 +82,12 @@ export class Sender {
     return this.#timer.running;
   }
 
+  /** Whether nothing is lost or out of order, so that ACKs which advance can be applied as one. */
+  get inOrder(): boolean {
+    const { scoreboard, duplicateBytes } = this.state;
+    return this.#recovery.episode === null && scoreboard.sackedBytes + duplicateBytes === 0;
+  }
+
   get finAcknowledged(): boolean {
     return this.state.unacknowledged > this.#finPosition;
   }
@@ -101,8 +107,8 @@ export class Sender {
     this.#allowance.capBytesPerMs = bytesPerSecond / 1000;
   }
 
-  /** How many of `wanted` new bytes are worth a read now. */
-  grant(wanted: number): number {
+  /** How many of `wanted` new bytes are worth a read now, or a frame if they are `atHand`. */
+  grant(wanted: number, atHand: boolean): number {
     const state = this.state;
     const nowMs = this.#context.timers.nowMs;
     this.#wanted = wanted;
@@ -114,7 +120,8 @@ export class Sender {
     const shut = room === 0 || (scrap && state.pipe === 0 && !this.#takesScraps);
     if (shut) this.#persist();
     if (shut || state.scoreboard.lostBytes > 0) return 0;
-    return this.#probeCredit ? Math.min(state.mss, room) : this.#allowance.forNew(wanted, room);
+    if (this.#probeCredit) return Math.min(state.mss, room);
+    return atHand ? this.#allowance.forHeld(wanted, room) : this.#allowance.forNew(wanted, room);
   }
 
   commit(bytes: number): void {
@@ -187,7 +194,6 @@ export class Sender {
         }
       }
     }
-    this.#context.ip.flush();
   }
 
   /** Sends the FIN. All that was committed has been sent. */
@@ -197,8 +203,8 @@ export class Sender {
     this.#transmitNew(null, this.state.committed);
   }
 
-  /** Applies an ACK of `position`, which is no further than `state.highest`. */
-  onAck(segment: Segment, position: number): void {
+  /** Applies an ACK of `position`, which is no further than `state.highest`, and stands for `acks`. */
+  onAck(segment: Segment, position: number, acks: number): void {
     const { sample, timers, metrics } = this.#context;
     const state = this.state;
     const timer = this.#timer;
@@ -207,6 +213,7 @@ export class Sender {
     const duplicate = position === state.unacknowledged && segment.length === 0 &&
       !windowChanged && segment.sackCount === 0;
     sample.begin(timers.nowMs, state.pipe, state.rtt.minimumMs);
+    sample.acks = acks;
     this.#recovery.onAck(segment, position, duplicate, sample);
 
     if (sample.advancedBytes > 0) {
@@ -235,6 +242,17 @@ export class Sender {
     if (!this.#path.lower(mtu, this.#context.timers.nowMs)) return;
     state.mss = this.#path.mss;
     this.#recovery.resendAll();
+  }
+
+  /** Our own device had no room for these bytes. That says nothing of the path. */
+  onRefused(start: number, end: number): void {
+    const { scoreboard } = this.state;
+    for (let run = scoreboard.first; run !== null && run.start < end; run = run.next) {
+      if (run.fate !== Fate.InFlight || run.end <= start) continue;
+      run = scoreboard.split(run, start);
+      scoreboard.split(run, end);
+      scoreboard.mark(run, Fate.Lost);
+    }
   }
 
   onTimer(): void {

@@ -78,7 +78,10 @@ Deno.test("the rate cap starts after the burst, and holds", () => {
 
 Deno.test("reads wait for the mark and grow with the window", () => {
   const readsWith = (readMarkSegments) => {
-    using world = new World({ tcpLimits: { readMarkSegments } });
+    using world = new World({
+      tcpLimits: { readMarkSegments },
+      flowLimits: { readAheadMemoryBytes: 0 },
+    });
     endless(world, { down: bottleneck() });
     world.run(3000);
     return world.storage.reads.slice(-100).map(({ length }) => length).sort((a, b) => a - b)[50];

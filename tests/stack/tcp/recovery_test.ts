@@ -3,6 +3,9 @@ import { ROUTER, SERVER } from "../../sim/world.ts";
 import { packetTooBigFrame } from "../../support/frames.ts";
 import { bytesIn, expect, MSS, request, RTT_MS, Script, scripted } from "./script.ts";
 
+/** Each grant is then a read, and ends on a block. */
+const READS_ON_DEMAND = { flowLimits: { readAheadMemoryBytes: 0 } };
+
 /** The second flight: some twenty segments, a round trip old. */
 const secondFlight = (client, syn) => client.acknowledge(client.connect(syn).download());
 const resent = (segments, flight) => segments.filter(({ start }) => start < flight.at(-1).end);
@@ -171,7 +174,7 @@ scripted("an ACK that overtakes a refetch drops it, and sending goes on", (clien
   const sent = [...client.send({ ack: flight.at(-1).end }), ...client.wait(30)];
   assert.equal(sent[0].start, flight.at(-1).end);
   assert.equal(world.counter("retransmits"), 0);
-});
+}, READS_ON_DEMAND);
 
 scripted("a window that shrinks during a read is honoured", (client, world) => {
   const ack = client.connect().download().at(-1).end;
@@ -183,7 +186,7 @@ scripted("a window that shrinks during a read is honoured", (client, world) => {
   client.window = 0xffff;
   client.send({ ack: ack + 700 });
   assert.equal(client.wait(RTT_MS)[0].start, ack + 700);
-});
+}, READS_ON_DEMAND);
 
 scripted(
   "ICMP lowers the MSS only for bytes in flight, and not below the floor",
@@ -230,7 +233,7 @@ scripted("the ACK of an earlier episode's retransmission undoes nothing", (clien
   sent.push(...client.send({ ack: hole(5), sacks: [between(6, 10)] }), ...client.wait(RTT_MS / 2));
   client.echo = sent.at(-1).ts[0];
   assertNear(nextFlightBytes(client, sent), 0.7 * 0.7 * bytesIn(flight));
-}, { client: { timestamps: true } });
+}, { ...READS_ON_DEMAND, client: { timestamps: true } });
 
 scripted("a window that opens a byte at a time draws no read for each", (client, world) => {
   const ack = client.connect().download()[0].end;
