@@ -44,13 +44,14 @@ export class UserspaceNetwork implements Network {
       frames += count;
       if (count < LARGE_BATCH) break;
     }
-    this.tcp.applyPlainAcks();
+    this.tcp.endInput();
     return frames;
   }
 
   flush(): void {
     this.tcp.sendDueAcks();
     this.#ip.flush();
+    this.tcp.applyRefusals();
   }
 
   stopAccepting(): void {

@@ -64,6 +64,14 @@ EXPORT int32_t ps_link_transmit(struct link_port *port, uint8_t *base, int32_t p
   return port->transmit(port, &frames);
 }
 
+EXPORT int32_t ps_link_was_refused(struct link_port *port, int32_t frame) {
+  return port->refused >> frame & 1;
+}
+
+EXPORT int32_t ps_link_backlog(struct link_port *port) {
+  return port->backlog == NULL ? 0 : port->backlog(port);
+}
+
 // Writes the packets of one queued frame at `out`, each after `gap` bytes that end in its length
 // as an int32. Returns the bytes used, and stops before a packet that does not fit.
 EXPORT int32_t ps_link_segment(uint8_t *base, int32_t pieces, int32_t ends, int32_t frame,

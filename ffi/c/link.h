@@ -34,6 +34,10 @@ struct link_port {
   int watch_fd;
   void *map;
   size_t map_bytes;
+  // A bit for each frame of the last transmission that the device's queue had no room for.
+  uint64_t refused;
+  // What the device has yet to send. NULL where it has no queue that we can see.
+  int32_t (*backlog)(struct link_port *);
   // Returns zero, or a negative errno if the device is gone.
   int32_t (*receive)(struct link_port *, uint8_t *base, struct link_batch *);
   // Returns how many frames were dropped.

@@ -5,8 +5,10 @@
 #include <linux/if_ether.h>
 #include <linux/if_packet.h>
 #include <linux/rtnetlink.h>
+#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -103,13 +105,22 @@ static int32_t packet_transmit(struct link_port *port, struct link_frames *frame
     };
   }
   int32_t dropped = 0;
+  port->refused = 0;
   for (int32_t next = 0; next < frames->count;) {
     // The call stops at a frame that fails, and fails itself only if that is the first.
     int sent = sendmmsg(port->fd, messages + next, frames->count - next, MSG_DONTWAIT);
     dropped += sent <= 0;
+    if (sent < 0 && (errno == ENOBUFS || errno == EAGAIN)) port->refused |= 1ull << next;
     next += sent > 0 ? sent : 1;
   }
   return dropped;
+}
+
+// The socket is charged for a frame until the device has sent it.
+static int32_t packet_backlog(struct link_port *port) {
+  int bytes = 0;
+  ioctl(port->fd, SIOCOUTQ, &bytes);
+  return bytes;
 }
 
 // The forced options ignore the system's ceiling, but need CAP_NET_ADMIN.
@@ -145,6 +156,7 @@ EXPORT int32_t ps_packet_open(int32_t interface, struct sock_filter *filter, int
   ((struct packet_port *)port)->slots = ring.tp_frame_nr;
   port->receive = packet_receive;
   port->transmit = packet_transmit;
+  port->backlog = packet_backlog;
   *out = port;
   return 0;
 }

@@ -124,6 +124,10 @@ export class IpHost implements IpService {
     this.#context.output.flush();
   }
 
+  backlogBytes(): number {
+    return this.#link.backlogBytes();
+  }
+
   #onFrame(frame: number, length: number, flags: number): number {
     if (length < ethernet.ETHERNET_BYTES) return Drop.frame_malformed;
     const view = this.#view;

@@ -14,6 +14,10 @@ export interface Link extends Disposable {
    * asks. Returns how many frames were dropped. The memory is free once this returns.
    */
   transmit(queue: FrameQueue): number;
+  /** Whether that frame of the last `transmit` was dropped because a queue was full. */
+  wasRefused(frame: number): boolean;
+  /** The memory of the frames that the device has yet to send, or zero if it does not tell. */
+  backlogBytes(): number;
   /** Copies a received frame to the other workers, who get it with `FROM_SIBLING`. */
   share(offset: number, length: number): void;
 }

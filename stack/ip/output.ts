@@ -7,6 +7,7 @@ import { MacWords, writeEthernet, writeMac } from "../wire/ethernet.ts";
 import { requestNothing, VIRTIO_BYTES } from "../wire/virtio.ts";
 import { FrameLayout } from "./frame_layout.ts";
 import { FrameQueue, type Link } from "./link.ts";
+import type { RefusalListener } from "./types.ts";
 
 /** What comes before the network layer's header in a queued frame. */
 export const LINK_BYTES = VIRTIO_BYTES + ETHERNET_BYTES;
@@ -23,6 +24,9 @@ export class Output {
   readonly #bytes: Uint8Array;
   readonly #link: Link;
   readonly #metrics: Metrics;
+  /** For each queued frame that has a payload: whom to tell, and its sequence number and length. */
+  readonly #listeners = new Array<RefusalListener | null>(FrameQueue.MAX_FRAMES).fill(null);
+  readonly #payloads = new Int32Array(2 * FrameQueue.MAX_FRAMES);
 
   constructor(link: Link, memory: Memory, metrics: Metrics, mac: Mac) {
     this.queue = new FrameQueue(memory);
@@ -56,6 +60,14 @@ export class Output {
     this.flush();
   }
 
+  /** Describes the frame that was begun, in case the device refuses it. */
+  notePayload(listener: RefusalListener | null, sequence: number, bytes: number): void {
+    const frame = this.queue.count;
+    this.#listeners[frame] = listener;
+    this.#payloads[2 * frame] = sequence;
+    this.#payloads[2 * frame + 1] = bytes;
+  }
+
   /** Copies out the frame that was begun, in place of queueing it. */
   save(bytes: number): Uint8Array {
     return this.#bytes.slice(this.queue.nextHeader, this.queue.nextHeader + bytes);
@@ -76,8 +88,20 @@ export class Output {
     const dropped = this.#link.transmit(this.queue);
     this.queue.clear();
     this.#metrics.add(Counter.framesSent, frames - dropped);
-    if (dropped === 0) return;
+    if (dropped > 0) this.#onDropped(frames, dropped);
+    for (let frame = 0; frame < frames; frame++) this.#listeners[frame] = null;
+  }
+
+  #onDropped(frames: number, dropped: number): void {
+    const backlogBytes = this.#link.backlogBytes();
     this.#metrics.add(Drop.link_full, dropped);
     this.layout.onDrop();
+    // With nothing queued the cause was no full queue, and trying again at once would not help.
+    if (backlogBytes === 0) return;
+    const payloads = this.#payloads;
+    for (let frame = 0; frame < frames; frame++) {
+      if (!this.#link.wasRefused(frame)) continue;
+      this.#listeners[frame]?.onRefused(payloads[2 * frame], payloads[2 * frame + 1], backlogBytes);
+    }
   }
 }

@@ -9,7 +9,7 @@ import { requestChecksum, requestSegments } from "../wire/virtio.ts";
 import { TCP_CHECKSUM_OFFSET, VIRTIO_BYTES } from "../wire/virtio.ts";
 import type { Neighbour, NeighbourTable } from "./neighbours.ts";
 import { etherTypeOf, LINK_BYTES, type Output } from "./output.ts";
-import type { Route } from "./types.ts";
+import type { RefusalListener, Route } from "./types.ts";
 
 const TCP_FLAGS_OFFSET = 13;
 const CWR = 0x80;
@@ -25,6 +25,7 @@ export interface RouteContext {
 
 export class IpRoute implements Route {
   readonly ipHeaderBytes: number;
+  listener: RefusalListener | null = null;
   readonly #context: RouteContext;
   readonly #template: IpTemplate;
   readonly #neighbour: Neighbour;
@@ -64,7 +65,11 @@ export class IpRoute implements Route {
       return neighbours.resolve(this.#neighbour, length > 0 ? null : output.save(headerBytes));
     }
     output.queue.addPiece(header, headerBytes);
-    if (data !== null) output.queue.addSlice(data, skip, length);
+    if (data !== null) {
+      const sequence = output.view.getInt32(header + LINK_BYTES + this.ipHeaderBytes + 4);
+      output.queue.addSlice(data, skip, length);
+      output.notePayload(this.listener, sequence, length);
+    }
     output.queue.endFrame();
     neighbours.onSent(this.#neighbour);
   }

@@ -12,12 +12,19 @@ export interface AddressPair {
   readonly remote3: number;
 }
 
+/** Hears of its frames that the device had no room for. It may be in the middle of sending. */
+export interface RefusalListener {
+  /** `bytes` of payload at `sequence` found `backlogBytes` ahead of them, and never left. */
+  onRefused(sequence: number, bytes: number, backlogBytes: number): void;
+}
+
 /** The way to one peer. It follows changes of the next hop's link address by itself. */
 export interface Route {
   /** What the IP header takes from a packet: 20 or 40. */
   readonly ipHeaderBytes: number;
   /** The link's MTU. */
   readonly mtu: number;
+  listener: RefusalListener | null;
   remoteAddress(): string;
   /** Starts a frame, and returns the offset in `Memory` at which to write the TCP header. */
   open(tcpHeaderBytes: number): number;
@@ -38,6 +45,8 @@ export interface IpService {
   route(addresses: AddressPair): Route | null;
   /** Transmits all queued frames. The memory that they point to is free once this returns. */
   flush(): void;
+  /** What the device has yet to send. It may cost a system call. */
+  backlogBytes(): number;
 }
 
 export interface TcpInput {

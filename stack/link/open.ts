@@ -82,6 +82,14 @@ class DeviceLink implements Link {
     return this.#shim.ps_link_transmit(this.#queues[0], this.#arena.pointer, pieces, ends, count);
   }
 
+  wasRefused(frame: number): boolean {
+    return this.#shim.ps_link_was_refused(this.#queues[0], frame) === 1;
+  }
+
+  backlogBytes(): number {
+    return this.#shim.ps_link_backlog(this.#queues[0]);
+  }
+
   share(offset: number, length: number): void {
     this.#mailbox?.post(offset, length);
   }

@@ -1,10 +1,11 @@
-import type { AddressPair, Route } from "../ip/types.ts";
+import type { AddressPair, RefusalListener, Route } from "../ip/types.ts";
 import { Drop } from "../metrics.ts";
 import { Timer, type TimerListener } from "../timers.ts";
 import type { Transport, TransportAcceptor, TransportUser } from "../transport.ts";
 import type { Gather } from "../wire/gather.ts";
 import { ahead, Ecn, Flag, type Segment } from "../wire/tcp.ts";
 import type { Negotiated, TcpContext } from "./context.ts";
+import { type DeviceUser, UNQUEUED_BYTES } from "./device_queue.ts";
 import { ChallengeLimit, Output } from "./output.ts";
 import { PlainAcks } from "./plain_acks.ts";
 import { type Reader, Receiver } from "./receiver.ts";
@@ -30,6 +31,8 @@ export interface ConnectionOwner {
   scheduleAck(connection: Connection): void;
   /** Has `applyPlainAcks` called at the end of this batch. */
   schedulePlainAcks(connection: Connection): void;
+  /** Has `takeBack` called at the end of this turn. */
+  scheduleTakeBack(connection: Connection, sequence: number, bytes: number): void;
   /** Takes the connection out of the table, leaving TIME-WAIT if there are `remains`. */
   removeConnection(connection: Connection, remains: Remains | null): void;
 }
@@ -45,10 +48,13 @@ export interface Handshake {
 }
 
 /** The state machine of one connection. It checks each segment, then hands it to its two halves. */
-export class Connection extends Entry implements Transport, Reader, TimerListener {
+export class Connection extends Entry
+  implements Transport, Reader, TimerListener, DeviceUser, RefusalListener {
   state: State = "established";
   /** The owner's mark: the connection is in its list of ACKs to send. */
   ackScheduled = false;
+  turnBytes = 0;
+  nextInTurn: DeviceUser | null = null;
   readonly #context: TcpContext;
   readonly #owner: ConnectionOwner;
   readonly #agreed: Negotiated;
@@ -77,6 +83,7 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
     this.#output = new Output(context, this, route, agreed, this.#receiver);
     this.#sender = new Sender(context, this.#output, agreed, rttMs);
     this.#heardAtMs = context.timers.nowMs;
+    route.listener = this;
     this.#user = accept(this);
   }
 
@@ -160,6 +167,24 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
     this.#close(null);
   }
 
+  // From the device.
+
+  onTurn(): void {
+    this.#user?.onWritable();
+  }
+
+  onRefused(sequence: number, bytes: number, backlogBytes: number): void {
+    this.#context.device.onRefused(backlogBytes);
+    this.#owner.scheduleTakeBack(this, sequence, bytes);
+  }
+
+  takeBack(sequence: number, bytes: number): void {
+    if (this.state === "closed") return;
+    const start = this.#output.positionOf(sequence, this.#sender.state.unacknowledged);
+    this.#sender.onRefused(start, start + bytes);
+    this.#settle();
+  }
+
   // From the receiver.
 
   onData(bytes: Uint8Array, offset: number, length: number): void {
@@ -193,7 +218,7 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
   grant(wanted: number, atHand: boolean): number {
     const bytes = this.#sender.grant(wanted, atHand);
     if (bytes === 0) this.#arm();
-    return bytes;
+    return wanted <= UNQUEUED_BYTES ? bytes : this.#queueFor(bytes);
   }
 
   commit(bytes: number): void {
@@ -204,7 +229,7 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
     if (this.#sender.state.scoreboard.lostBytes === 0) return 0;
     const bytes = this.#sender.lostBytes();
     this.#arm();
-    return bytes;
+    return this.#queueFor(bytes);
   }
 
   commitResend(bytes: number): void {
@@ -212,6 +237,7 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
   }
 
   send(position: number, data: Gather): void {
+    this.#context.device.onSent(data.bytes);
     this.#sender.send(position, data);
     this.#arm();
   }
@@ -238,6 +264,14 @@ export class Connection extends Entry implements Transport, Reader, TimerListene
 
   capRate(bytesPerSecond: number): void {
     this.#sender.capRate(bytesPerSecond);
+  }
+
+  /** As much of `bytes` as the device's queue has room for. A part is whole segments. */
+  #queueFor(bytes: number): number {
+    const allowed = bytes === 0 ? 0 : this.#context.device.allow(this, bytes);
+    if (allowed === bytes || allowed === 0) return allowed;
+    const { mss } = this.#sender.state;
+    return Math.min(bytes, Math.ceil(allowed / mss) * mss);
   }
 
   /** Nearly every segment is an ACK in order that says nothing else. It waits for the batch's end. */

@@ -6,6 +6,7 @@ import type { Timers } from "../timers.ts";
 import type { Segment } from "../wire/tcp.ts";
 import type { AckSample } from "./ack_sample.ts";
 import type { CongestionName } from "./congestion.ts";
+import type { DeviceQueue } from "./device_queue.ts";
 import type { TcpLimits } from "./limits.ts";
 
 /** What all of a worker's connections share. */
@@ -21,6 +22,7 @@ export interface TcpContext {
   readonly sample: AckSample;
   /** Scratch: the last of a run of plain ACKs. */
   readonly merged: Segment;
+  readonly device: DeviceQueue;
   /** The runs of every scoreboard. */
   readonly runs: Budget;
   /** Out-of-order bytes that are held. */

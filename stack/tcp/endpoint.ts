@@ -9,6 +9,7 @@ import { AckSample } from "./ack_sample.ts";
 import type { CongestionName } from "./congestion.ts";
 import { Connection, type ConnectionOwner } from "./connection.ts";
 import type { Negotiated, TcpContext } from "./context.ts";
+import { DeviceQueue } from "./device_queue.ts";
 import { HalfOpen, type HalfOpenOwner, sendSynAck } from "./half_open.ts";
 import type { TcpLimits } from "./limits.ts";
 import { sendReset } from "./output.ts";
@@ -56,6 +57,8 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   readonly #ackList: Connection[] = [];
   readonly #plainAckList: (Connection | null)[] = [];
   #plainAckCount = 0;
+  /** At most the frames of one turn. */
+  readonly #refusals: { connection: Connection; sequence: number; bytes: number }[] = [];
   #accepting = true;
 
   constructor(ip: IpService, options: TcpOptions) {
@@ -71,6 +74,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
       outgoing: new Segment(),
       merged: new Segment(),
       sample: new AckSample(),
+      device: new DeviceQueue(ip, timers),
       runs: new Budget({ total: limits.allSackRanges, share: RUNS_SHARE, most: limits.sackRanges }),
       reassembly: new Budget({ total: limits.reassemblyMemoryBytes }),
     };
@@ -112,14 +116,23 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
     if (entry instanceof Connection) entry.onPacketTooBig(sequence, mtu);
   }
 
-  /** Call this at the end of each batch of input. */
-  applyPlainAcks(): void {
+  /** Call this once a turn, when its input has been handed over. */
+  endInput(): void {
+    this.#context.device.look();
     const list = this.#plainAckList;
     for (let i = 0; i < this.#plainAckCount; i++) {
       list[i]!.applyPlainAcks();
       list[i] = null;
     }
     this.#plainAckCount = 0;
+  }
+
+  /** Has the connections send again what the device refused. None of them may be sending. */
+  applyRefusals(): void {
+    while (this.#refusals.length > 0) {
+      const { connection, sequence, bytes } = this.#refusals.pop()!;
+      connection.takeBack(sequence, bytes);
+    }
   }
 
   /** Sends the ACKs that no data has carried. */
@@ -141,6 +154,10 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
 
   schedulePlainAcks(connection: Connection): void {
     this.#plainAckList[this.#plainAckCount++] = connection;
+  }
+
+  scheduleTakeBack(connection: Connection, sequence: number, bytes: number): void {
+    this.#refusals.push({ connection, sequence, bytes });
   }
 
   scheduleAck(connection: Connection): void {

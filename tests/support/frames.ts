@@ -251,6 +251,14 @@ export class MemoryLink {
     return 0;
   }
 
+  wasRefused() {
+    return false;
+  }
+
+  backlogBytes() {
+    return 0;
+  }
+
   share(offset, length) {
     const frame = this.#memory.bytes.slice(offset, offset + length);
     for (const sibling of this.siblings) sibling.deliver(frame, FROM_SIBLING);

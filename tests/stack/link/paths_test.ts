@@ -132,3 +132,21 @@ namespaceTest("the server outlasts its interface going down", async () => {
   network.server.ip("link set eth0 up");
   await site.check(network.client, server.urls.filter((url) => !url.includes("[")));
 });
+
+for (const limit of ["64mb", "48kb"]) {
+  namespaceTest(`16 downloads keep a shaper's queue of ${limit} short`, async () => {
+    using network = directNetwork();
+    using site = new Site([2_000_000]);
+    const tc = (words) => network.server.runSync("tc", words.split(" "));
+    tc(`qdisc add dev eth0 root tbf rate 200mbit burst 128kb limit ${limit}`);
+    await using server = await site.serve(network.server, "--net packet:eth0 --workers 1");
+    const backlogs = [];
+    const sample = () => backlogs.push(JSON.parse(tc("-s -j qdisc show dev eth0"))[0].backlog);
+    using timer = new DisposableStack();
+    timer.adopt(setInterval(sample, 50), clearInterval);
+    await site.check(network.client, Array(16).fill(server.urls[0]));
+    const median = backlogs.sort((a, b) => a - b)[backlogs.length >> 1];
+    assert.ok(median < 250_000, `${median} bytes were queued`);
+    if (limit === "48kb") assert.ok(await dropped(server, "link_full") > 0);
+  });
+}
