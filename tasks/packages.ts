@@ -72,6 +72,12 @@ export const NEEDS: Readonly<Record<string, readonly Need[]>> = {
   serve: SERVE,
   test: [...SERVE, ...NETWORK, ...TEST, ...X86 ? VM : []],
   vm: [...SERVE, ...VM],
-  bench: [...SERVE, ...NETWORK, program("h2o", "h2o", "h2o"), program("wrk")],
+  bench: [
+    ...SERVE,
+    ...NETWORK,
+    { ...program("debootstrap"), optional: true },
+    program("h2o", "h2o", "h2o"),
+    program("wrk"),
+  ],
   "bench:disk": [...SERVE, program("fio", "fio", "fio")],
 };

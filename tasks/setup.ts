@@ -7,16 +7,24 @@ import { fileURLToPath } from "node:url";
 import { guestKernel, unpackGuestKernel } from "./guest_kernel.ts";
 import { type Machine, thisMachine } from "./machine.ts";
 import { hasProgram, type Need, NEEDS } from "./packages.ts";
+import { peerNginx, unpackPeerNginx } from "./peer_nginx.ts";
 
 const INSTALL_SCRIPT = fileURLToPath(new URL("./install.sh", import.meta.url));
 
 /** Provides everything for one of `NEEDS`. */
 export function setUpTask(task: string): void {
   setUp(NEEDS[task]);
+  if (task === "bench") providePeerNginx();
   const boots = (task === "test" || task === "vm") && Deno.build.arch === "x86_64";
   if (!boots || guestKernel() !== null || !hasProgram("apt-get")) return;
   if (thisMachine.root) thisMachine.run(["apt-get", "update", "-qq"]);
   if (!unpackGuestKernel(thisMachine)) thisMachine.log("Going on without a kernel for the VM test");
+}
+
+function providePeerNginx(): void {
+  if (peerNginx() !== null) return;
+  if (thisMachine.root && hasProgram("debootstrap") && unpackPeerNginx(thisMachine)) return;
+  thisMachine.log("Going on with this system's nginx, which may be slower than Debian 13's");
 }
 
 /** Throws, with the command to run, if something that the task cannot do without is still absent. */
