@@ -14,14 +14,30 @@ import {
 } from "./command.ts";
 import type { Bench } from "./rig/lab.ts";
 import { describeMachine, descriptorLimit } from "./rig/machine.ts";
+import { measureAudience } from "./measure/audience.ts";
 import { measure } from "./measure/run.ts";
 import { scope } from "./rig/process.ts";
 import { writeReport } from "./report/page.ts";
 import { comparisonTable, progressLine } from "./report/tables.ts";
-import { conditionsOf, loadResults, type Measured, PATHS, WORKLOADS } from "./report/results.ts";
+import {
+  conditionsOf,
+  hasViewers,
+  loadResults,
+  type Measured,
+  PATHS,
+  WORKLOADS,
+} from "./report/results.ts";
 import { canHold, PENSTOCKS, SERVER_NAMES } from "./servers/start.ts";
 import { sum } from "./measure/statistics.ts";
-import { DEFAULT_SUITES, expand, type Planned, SUITES, times } from "./measure/suites.ts";
+import {
+  DEFAULT_SUITES,
+  expand,
+  type Grid,
+  type Planned,
+  SUITES,
+  times,
+  VIEWERS,
+} from "./measure/suites.ts";
 
 const CHANGES = Object.keys(PENSTOCKS).slice(1).map((name) => name.replace("penstock-", ""));
 
@@ -38,10 +54,12 @@ These narrow a suite. Without --suite, they describe cells of your own:
   --connections LIST      256
   --scheme LIST           https. Also http.
   --path LIST             direct. Also delay (10-40 ms) and loss (the same, with 1% lost).
-  --workload LIST         wrk, or saturate above 1,000 connections. Also paced, handshakes, storm.
+  --workload LIST         wrk, or saturate above 1,000 connections. Also paced, handshakes, storm,
+                          and the cells of suite audience: audience, lossy, live.
+  --viewers N             In those three: ${VIEWERS}. Suite audience takes any --servers.
   --rate GBITS            The offered load of paced and storm: 2
 
-  --seconds N             The measured window: 5
+  --seconds N             The measured window: 5, or 8 with viewers
   --warm-up N             Seconds of load before it, in which V8 compiles: 6
   --runs N                For every cell: 3, or as the suite has it
   --perf FILE             Profile the server's core during the window. Further runs add .2, .3...
@@ -60,6 +78,7 @@ const FLAGS = {
   "scheme": { type: "string" },
   "path": { type: "string" },
   "workload": { type: "string" },
+  "viewers": { type: "string" },
   "rate": { type: "string" },
   "seconds": { type: "string" },
   "warm-up": { type: "string" },
@@ -84,13 +103,14 @@ function plan(values: Values): Planned[] {
   const workloads = choices("workload", values.workload, WORKLOADS);
   const rate = numbers("rate", values.rate, [0.001, 400])?.[0];
   const runs = numbers("runs", values.runs, [1, 100])?.[0];
+  const viewers = numbers("viewers", values.viewers, [1, 5000])?.map(Math.round);
 
   if (!suites && (servers || counts || schemes || paths || workloads)) {
     const many = counts?.some((count) => count > MOST_WRK_CONNECTIONS);
     return (workloads ?? [rate ? "paced" : many ? "saturate" : "wrk"]).flatMap((workload) =>
       expand("custom", {
         servers: times(runs ?? 3, servers ?? ["penstock", "nginx-disk"]),
-        connections: counts ?? [256],
+        connections: hasViewers(workload) ? viewers ?? counts ?? [VIEWERS] : counts ?? [256],
         offeredGigabits: workload === "paced" || workload === "storm" ? rate ?? 2 : undefined,
         workload,
         schemes,
@@ -99,8 +119,13 @@ function plan(values: Values): Planned[] {
     );
   }
   const allows = <T>(list: T[] | undefined, value: T) => list?.includes(value) ?? true;
+  const adjusted = (suite: string, grid: Grid): Grid => ({
+    ...grid,
+    ...viewers && hasViewers(grid.workload) && { connections: viewers },
+    ...servers && suite === "audience" && { servers: times(3, servers) },
+  });
   return (suites ?? DEFAULT_SUITES)
-    .flatMap((suite) => SUITES[suite].flatMap((grid) => expand(suite, grid)))
+    .flatMap((suite) => SUITES[suite].flatMap((grid) => expand(suite, adjusted(suite, grid))))
     .filter((cell) =>
       allows(servers, cell.server) && allows(counts, cell.connections) &&
       allows(schemes, cell.scheme) && allows(paths, cell.path) && allows(workloads, cell.workload)
@@ -113,7 +138,7 @@ function plan(values: Values): Planned[] {
 }
 
 interface Timing {
-  readonly seconds: number;
+  readonly seconds: number | undefined;
   readonly warmUpSeconds: number;
   nextProfile(): string | undefined;
 }
@@ -130,7 +155,10 @@ async function compare(bench: Bench, group: Planned[], timing: Timing): Promise<
       }
       try {
         const profile = timing.nextProfile();
-        const run = await measure(bench, cell, { ...timing, seed: round + 1, profile });
+        const viewers = hasViewers(cell.workload);
+        const seconds = timing.seconds ?? (viewers ? 8 : 5);
+        const options = { ...timing, seconds, seed: round + 1, profile };
+        const run = await (viewers ? measureAudience : measure)(bench, cell, options);
         cell.runs.push(run);
         console.error(progressLine(cell, run) + (profile ? `  ${profile}` : ""));
       } catch (error) {
@@ -154,7 +182,7 @@ await runCommand(async () => {
   const groups = Map.groupBy(planned, conditionsOf);
   let profiles = 0;
   const timing = {
-    seconds: numbers("seconds", values.seconds, [0.1, 3600])?.[0] ?? 5,
+    seconds: numbers("seconds", values.seconds, [0.1, 3600])?.[0],
     warmUpSeconds: numbers("warm-up", values["warm-up"], [0, 3600])?.[0] ?? 6,
     nextProfile: () => values.perf && values.perf + (++profiles > 1 ? `.${profiles}` : ""),
   };

@@ -22,6 +22,10 @@ static inline struct timespec duration_of(int64_t ns) {
   return (struct timespec){ns / NS_PER_SECOND, ns % NS_PER_SECOND};
 }
 
+static inline int64_t round_up(int64_t ns, int64_t step_ns) {
+  return (ns + step_ns - 1) / step_ns * step_ns;
+}
+
 // Gives back a system call's result, or exits with its error.
 static inline long must(long result, const char *what) {
   if (result >= 0) return result;
@@ -49,6 +53,20 @@ static inline double number_argument(char **argv, const char *name) {
   return atof(text_argument(argv, name));
 }
 
+// Arguments may come in groups, each of which starts with NAME=NUMBER. This finds the next group, or
+// gives NULL. Its result serves as the `argv` for that group's other arguments.
+static inline char **next_group(char **argv, const char *name) {
+  size_t length = strlen(name);
+  for (argv++; *argv; argv++) {
+    if (strncmp(*argv, name, length) == 0 && (*argv)[length] == '=') return argv;
+  }
+  return NULL;
+}
+
+static inline double group_number(char **group) {
+  return atof(strchr(*group, '=') + 1);
+}
+
 static inline uint64_t mix(uint64_t x) {
   x = (x ^ (x >> 32)) * 0xd6e8feb86659fd93;
   x = (x ^ (x >> 32)) * 0xd6e8feb86659fd93;
@@ -70,6 +88,13 @@ static inline uint64_t content_word(uint32_t file, uint64_t index) {
 #define GREETING_FILE 0x7ffffffe
 #define LONG_FILE 0x7fffffff
 #define GREETING_BYTES 64
+
+// A segment's number is MSNNNNN in decimal: its stream's megabits a second, its seconds, and a
+// serial number. Its size is within a fifth of what those imply, as an encoder's are.
+static inline size_t segment_bytes(uint32_t file) {
+  uint64_t state = file;
+  return file / 1000000 * (file / 100000 % 10) * 125000 * (0.8 + 0.4 * random_fraction(&state));
+}
 
 static inline void file_name(char name[static 32], uint32_t file) {
   if (file == GREETING_FILE) strcpy(name, "init.m4s");

@@ -17,27 +17,25 @@
 #include <sys/prctl.h>
 #include <unistd.h>
 
-#include "common.h"
+#include "response.h"
 
 #define MAX_OPENING 256
-#define MAX_HEAD_BYTES 1024
 #define MAX_SAMPLES (1 << 20)
 #define RETRY_NS (100 * NS_PER_MS)
 #define POLL_NS (10 * NS_PER_MS)
 
-typedef enum { CLOSED, CONNECTING, HANDSHAKING, IDLE, AWAITING_HEAD, READING_BODY } State;
+typedef enum { CLOSED, CONNECTING, HANDSHAKING, IDLE, FETCHING } State;
 
 typedef struct {
   State state;
   int fd;
   SSL *ssl;
-  bool greeted, checking, queued;
+  bool greeted, queued;
   int requests_left;
-  uint32_t file;
-  size_t body_bytes, body_read, abandon_at, head_read;
+  size_t abandon_at;
   uint64_t delivered;  // By every connection that has had this place.
   int64_t due_ns;  // When the request should have left, or 0 once its first byte has come.
-  char head[MAX_HEAD_BYTES];
+  Response response;
 } Connection;
 
 // First in, first out. A connection is in each at most once.
@@ -116,15 +114,11 @@ static void open_connection(Connection *c, int index) {
 }
 
 static void request(Connection *c, uint32_t file, size_t bytes, int64_t due_ns) {
-  char name[32], text[128];
-  file_name(name, file);
-  int length = sprintf(text, "GET /%s HTTP/1.1\r\nHost: bench.test\r\n\r\n", name);
-  c->state = AWAITING_HEAD;
-  c->file = file;
-  c->body_bytes = bytes;
-  c->body_read = c->head_read = 0;
+  char text[128];
+  bool checking = !c->greeted || requests % options.check_every == 0;
+  int length = expect_response(&c->response, file, bytes, checking, text);
+  c->state = FETCHING;
   c->due_ns = due_ns;
-  c->checking = !c->greeted || requests % options.check_every == 0;
   bool abandon = c->greeted && random_fraction(&seed) < options.abandon;
   c->abandon_at = abandon ? random_fraction(&seed) * bytes : SIZE_MAX;
   int written = c->ssl ? SSL_write(c->ssl, text, length) : write(c->fd, text, length);
@@ -141,7 +135,7 @@ static void request_next(Connection *c, int64_t due_ns) {
 static void finish_response(Connection *c) {
   if (c->greeted) {
     totals.responses++;
-    totals.checked += c->checking;
+    totals.checked += c->response.checking;
   } else {
     c->greeted = true;
     opening--;
@@ -160,56 +154,23 @@ static void finish_response(Connection *c) {
   }
 }
 
-static bool content_matches(uint32_t file, size_t offset, const char *data, size_t length) {
-  while (length > 0) {
-    uint64_t word = content_word(file, offset / 8);
-    size_t skip = offset % 8, count = 8 - skip < length ? 8 - skip : length;
-    if (count == 8 ? memcmp(data, &word, 8) : memcmp(data, (char *)&word + skip, count)) {
-      return false;
-    }
-    data += count, offset += count, length -= count;
-  }
-  return true;
-}
-
-static void read_body(Connection *c, const char *data, size_t length) {
-  if (length > c->body_bytes - c->body_read) return fail(c, "bytes after the body");
-  if (c->checking && !content_matches(c->file, c->body_read, data, length)) {
-    totals.wrong++;
-    return fail(c, "wrong bytes in a body");
-  }
-  c->body_read += length;
+static void take_bytes(Connection *c, const char *data, size_t length) {
+  if (c->due_ns && samples < MAX_SAMPLES) first_byte_ms[samples++] = (now_ns() - c->due_ns) / 1e6;
+  c->due_ns = 0;
+  size_t before = c->response.body_read;
+  const char *wrong = read_response(&c->response, data, length);
+  totals.wrong += wrong == WRONG_BYTES;
+  if (wrong) return fail(c, wrong);
   if (c->greeted) {
-    totals.bytes += length;
-    c->delivered += length;
+    totals.bytes += c->response.body_read - before;
+    c->delivered += c->response.body_read - before;
   }
-  if (c->body_read == c->body_bytes) {
+  if (is_complete(&c->response)) {
     finish_response(c);
-  } else if (c->body_read >= c->abandon_at) {
+  } else if (c->response.has_head && c->response.body_read >= c->abandon_at) {
     setsockopt(c->fd, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0}, sizeof(struct linger));
     close_connection(c);
   }
-}
-
-static void read_head(Connection *c, const char *data, size_t length) {
-  if (c->due_ns && samples < MAX_SAMPLES) first_byte_ms[samples++] = (now_ns() - c->due_ns) / 1e6;
-  c->due_ns = 0;
-  size_t before = c->head_read, room = MAX_HEAD_BYTES - before;
-  size_t copied = length < room ? length : room;
-  memcpy(c->head + before, data, copied);
-  c->head_read += copied;
-  char *end = memmem(c->head, c->head_read, "\r\n\r\n", 4);
-  if (!end) {
-    if (c->head_read == MAX_HEAD_BYTES) fail(c, "a response head is too long");
-    return;
-  }
-  *end = 0;
-  if (strncmp(c->head, "HTTP/1.1 200", 12) != 0) return fail(c, "a status other than 200");
-  const char *field = strcasestr(c->head, "\ncontent-length:");
-  if (!field || strtoull(field + 16, NULL, 10) != c->body_bytes) return fail(c, "a wrong length");
-  c->state = READING_BODY;
-  size_t used = end + 4 - c->head - before;
-  read_body(c, data + used, length - used);
 }
 
 // Stops after one response or a bounded amount, so that no connection keeps the others waiting.
@@ -224,10 +185,10 @@ static void receive(Connection *c) {
       return;
     }
     if (c->state == IDLE) return fail(c, "bytes that no request asked for");
-    if (c->state == AWAITING_HEAD) read_head(c, data, length);
-    else read_body(c, data, length);
+    take_bytes(c, data, length);
+    bool in_body = c->state == FETCHING && c->response.has_head;
     bool more = c->ssl ? SSL_has_pending(c->ssl) : length == sizeof data;
-    if (c->state == CLOSED || (!more && (!c->ssl || c->state != READING_BODY))) return;
+    if (c->state == CLOSED || (!more && (!c->ssl || !in_body))) return;
     total += length;
   }
 }

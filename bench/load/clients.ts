@@ -7,9 +7,17 @@ import { PORTS } from "../servers/start.ts";
 
 /** The only suite that the clients offer, so every server uses it. */
 const CIPHER_SUITE = "TLS_AES_128_GCM_SHA256";
-const ENVIRONMENT = { OPENSSL_CONF: fileURLToPath(new URL("./openssl.cnf", import.meta.url)) };
+export const CLIENT_ENVIRONMENT: Record<string, string> = {
+  OPENSSL_CONF: fileURLToPath(new URL("./openssl.cnf", import.meta.url)),
+};
 const WRK_SCRIPT = fileURLToPath(new URL("./wrk.lua", import.meta.url));
-const READY_SECONDS = 90;
+export const READY_SECONDS = 90;
+
+export function assertCipher(cipher: string): void {
+  if (cipher && cipher !== CIPHER_SUITE) {
+    throw new Error(`The handshake chose ${cipher}, not ${CIPHER_SUITE}`);
+  }
+}
 
 export interface Load {
   readonly address: string;
@@ -75,7 +83,9 @@ export class LoadClient {
     });
     const priority = load.background ? ["nice", "-n", "19"] : [];
     this.child = lab.parts.use(
-      new Child("The client", [...priority, ...lab.onClient, ...command], { env: ENVIRONMENT }),
+      new Child("The client", [...priority, ...lab.onClient, ...command], {
+        env: CLIENT_ENVIRONMENT,
+      }),
     );
   }
 
@@ -91,9 +101,7 @@ export class LoadClient {
 
   async totals(): Promise<LoadTotals> {
     const totals = await this.child.ask<LoadTotals>();
-    if (totals.cipher && totals.cipher !== CIPHER_SUITE) {
-      throw new Error(`The handshake chose ${totals.cipher}, not ${CIPHER_SUITE}`);
-    }
+    assertCipher(totals.cipher);
     return totals;
   }
 }
@@ -109,7 +117,7 @@ export class Wrk {
       ...[lab.bench.catalogue.shape.chunks, connections, seed].map(String),
     ];
     this.child = lab.parts.use(
-      new Child("wrk", [...lab.onClient, ...command], { env: ENVIRONMENT }),
+      new Child("wrk", [...lab.onClient, ...command], { env: CLIENT_ENVIRONMENT }),
     );
   }
 

@@ -1,36 +1,18 @@
-/** One run: a fresh network and server, a warm-up, then the counters at both ends of a window. */
+/** One run with requests for chunks: a fresh network and server, a warm-up, then a window. */
 import { type Load, LoadClient, type LoadTotals, Wrk } from "../load/clients.ts";
-import {
-  coreTimes,
-  foreignSeconds,
-  processSeconds,
-  receiveDrops,
-  socketQueueBytes,
-  sumOver,
-} from "../rig/counters.ts";
 import { type Bench, type Impairment, Lab } from "../rig/lab.ts";
-import { countsCacheMisses, pinnedTo } from "../rig/machine.ts";
-import { Child, sleep } from "../rig/process.ts";
+import { sleep } from "../rig/process.ts";
 import type { Cell, Path, Run } from "../report/results.ts";
-import { type Server, startServer } from "../servers/start.ts";
-import { sum } from "./statistics.ts";
+import { startServer } from "../servers/start.ts";
+import { type Demand, measureWindow, type RunOptions } from "./window.ts";
 
-const IMPAIRMENTS: Readonly<Record<Path, Impairment | null>> = {
-  direct: null,
+const IMPAIRMENTS: Readonly<Partial<Record<Path, Impairment>>> = {
   delay: { delayMs: [10, 40] },
   loss: { delayMs: [10, 40], lossPercent: 1 },
 };
 export const STORM_CONNECTIONS = 256;
 /** The longest wait for as many responses as there are connections. */
 const FIRST_ROUND_SECONDS = 12;
-
-export interface RunOptions {
-  readonly seconds: number;
-  readonly warmUpSeconds: number;
-  readonly seed: number;
-  /** Where `perf record` writes its profile of the server's core. */
-  readonly profile?: string;
-}
 
 interface Clients {
   /** Beside wrk, this one only samples bodies. */
@@ -70,19 +52,22 @@ async function warmUp(lab: Lab, cell: Cell, address: string, run: RunOptions): P
   return { load, wrk, storm };
 }
 
-async function readCounters(clients: Clients, server: Server) {
-  const storm = await clients.storm?.totals();
-  const load = await clients.load.totals();
-  const { pids } = server.group;
+interface Totals {
+  readonly storm?: LoadTotals;
+  readonly load: LoadTotals;
+  readonly wrk?: ReturnType<Wrk["totals"]>;
+}
+
+function demandOf({ load, wrk, storm }: Clients): Demand<Totals> {
   return {
-    storm,
-    load,
-    wrk: clients.wrk?.totals(),
-    seconds: performance.now() / 1000,
-    cores: coreTimes(),
-    process: processSeconds(pids),
-    diskBytes: sumOver(pids, "io", "read_bytes"),
-    clientDrops: receiveDrops(clients.load.child.pid),
+    children: [load, wrk, storm].flatMap((client) => client?.child ?? []),
+    totals: async () => ({
+      storm: await storm?.totals(),
+      load: await load.totals(),
+      wrk: wrk?.totals(),
+    }),
+    bytesPerSecond: (from, to) =>
+      rateOf("bytes", from.load, to.load) + rateOf("bytes", from.wrk, to.wrk),
   };
 }
 
@@ -95,12 +80,6 @@ function rateOf<Key extends keyof LoadTotals>(
   return from && to ? (to[key] - from[key]) / (to.seconds - from.seconds) : 0;
 }
 
-function startPerf(lab: Lab, words: string[], seconds: number): Child {
-  const { server, client } = lab.bench.cores;
-  const command = ["perf", ...words, "-C", `${server}`, "--", "sleep", `${seconds}`];
-  return lab.parts.use(new Child("perf", [...pinnedTo(client), ...command]));
-}
-
 export async function measure(bench: Bench, cell: Cell, options: RunOptions): Promise<Run> {
   using lab = new Lab(bench);
   const impairment = IMPAIRMENTS[cell.path];
@@ -109,57 +88,18 @@ export async function measure(bench: Bench, cell: Cell, options: RunOptions): Pr
   const key = cell.workload === "storm" ? "rsa" : "ecdsa";
   const server = await startServer(lab, cell.server, { ...cell, key });
   const clients = await warmUp(lab, cell, server.address, options);
-
-  const profiler = options.profile
-    ? startPerf(lab, ["record", "-g", "-F", "2999", "-o", options.profile], options.seconds)
-    : undefined;
-  const missCounter = countsCacheMisses()
-    ? startPerf(lab, ["stat", "-x,", "-e", "cache-misses"], options.seconds)
-    : undefined;
-  const helpers = [lab.middlebox, profiler, ...Object.values(clients).map((one) => one?.child)];
-  const ours = [...server.group.pids, ...helpers.flatMap((child) => child?.pid ?? [])];
-  const foreignBefore = foreignSeconds(ours);
-  const from = await readCounters(clients, server);
-  await sleep(options.seconds);
-  const to = await readCounters(clients, server);
-  const foreignAfter = foreignSeconds(ours);
-  server.child.assertRunning();
-
-  const seconds = to.seconds - from.seconds;
-  const busy = to.cores.map((core, i) =>
-    1 - (core.idleSeconds - from.cores[i].idleSeconds) / seconds
-  );
-  const { server: serverCore, client: clientCore } = bench.cores;
-  const bytesPerSecond = rateOf("bytes", from.load, to.load) + rateOf("bytes", from.wrk, to.wrk);
-  const gigabits = bytesPerSecond * 8 / 1e9;
+  const demand = demandOf(clients);
+  const { costs, from, to } = await measureWindow(lab, { server, demand }, options);
   const handshakes = rateOf("opened", from.load, to.load) + rateOf("opened", from.storm, to.storm);
-  const run = {
-    seconds,
-    gigabits,
-    perServerSecond: gigabits / busy[serverCore],
-    perMachineSecond: gigabits / sum(busy),
-    serverBusy: busy[serverCore],
-    clientBusy: busy[clientCore],
-    processUser: (to.process.user - from.process.user) / seconds,
-    processSystem: (to.process.system - from.process.system) / seconds,
-    steal: (to.cores[serverCore].stealSeconds - from.cores[serverCore].stealSeconds) / seconds,
-    foreign: Math.max(0, foreignAfter - foreignBefore) / seconds,
-    processMegabytes: sumOver(server.group.pids, "status", "VmHWM") * 1024 / 1e6,
-    socketMegabytes: socketQueueBytes(server.child.pid) / 1e6,
-    cacheMegabytes: server.group.cacheBytes / 1e6,
-    diskPerByte: (to.diskBytes - from.diskBytes) / seconds / bytesPerSecond,
+  return {
+    ...costs,
     firstByteMedianMs: clients.wrk ? undefined : to.load.firstByteMedianMs,
     firstByteP99Ms: clients.wrk ? undefined : to.load.firstByteP99Ms,
     handshakes,
-    handshakesPerServerSecond: handshakes / busy[serverCore],
+    handshakesPerServerSecond: handshakes / costs.serverBusy,
     stormErrors: to.storm?.errors,
-    clientDrops: to.clientDrops - from.clientDrops,
-    middleboxDrops: (await lab.middleboxTotals())?.unplanned,
     checked: to.load.checked,
     errors: to.load.errors + (await clients.wrk?.stop() ?? 0),
     firstError: to.load.firstError || undefined,
   };
-  await profiler?.finished();
-  const misses = Number((await missCounter?.finished())?.match(/^(\d+),/m)?.[1]);
-  return { ...run, missesPerKilobyte: misses / options.seconds / (bytesPerSecond / 1000) };
 }

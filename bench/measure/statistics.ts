@@ -8,11 +8,16 @@ export function mean(values: readonly number[]): number {
   return sum(values) / values.length;
 }
 
-/** NaN for no values. */
-export function median(values: readonly number[]): number {
+/** The value below which this share lie, interpolated. NaN for no values. */
+export function quantile(values: readonly number[], share: number): number {
   const sorted = values.toSorted((a, b) => a - b);
-  const middle = (sorted.length - 1) / 2;
-  return (sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2;
+  const place = (sorted.length - 1) * share;
+  const [below, above] = [sorted[Math.floor(place)], sorted[Math.ceil(place)]];
+  return below + (above - below) * (place % 1);
+}
+
+export function median(values: readonly number[]): number {
+  return quantile(values, 0.5);
 }
 
 /** The ratio of two independent samples' means, with its standard error (NaN for a single value). */

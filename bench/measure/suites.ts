@@ -1,7 +1,7 @@
 /** The default matrix. Cells behind a headline claim run three or five times, the rest fewer. */
 import { PEERS } from "../servers/peers.ts";
-import type { Cell } from "../report/results.ts";
-import { PENSTOCKS, TUNED } from "../servers/start.ts";
+import { type Cell, hasViewers } from "../report/results.ts";
+import { FLOOR, PENSTOCKS, TUNED } from "../servers/start.ts";
 
 export interface Planned extends Cell {
   readonly runs: number;
@@ -19,7 +19,10 @@ export interface Grid {
 }
 
 export function expand(suite: string, grid: Grid): Planned[] {
-  const { workload, offeredGigabits, schemes = ["https"], paths = ["direct"] } = grid;
+  const { workload, offeredGigabits } = grid;
+  const viewers = hasViewers(workload);
+  const schemes = !viewers && grid.schemes || ["https" as const];
+  const paths = viewers ? ["lines" as const] : grid.paths ?? ["direct" as const];
   return paths.flatMap((path) =>
     schemes.flatMap((scheme) =>
       grid.connections.flatMap((connections) =>
@@ -35,6 +38,8 @@ export function times(runs: number, servers: readonly string[]): Record<string, 
   return Object.fromEntries(servers.map((server) => [server, runs]));
 }
 
+export const VIEWERS = 300;
+
 const FROM_DISK = ["penstock", "nginx-disk", "h2o-disk"];
 const MAIN = [...FROM_DISK, "nginx-ram"];
 const ALL = [...MAIN, "h2o-ram", "deno-ram"];
@@ -46,6 +51,11 @@ function everySetting(server: string): string[] {
 }
 
 export const SUITES: Readonly<Record<string, readonly Grid[]>> = {
+  audience: [
+    { workload: "audience", connections: [VIEWERS], servers: { ...times(3, MAIN), [FLOOR]: 1 } },
+    { workload: "lossy", connections: [VIEWERS], servers: times(3, MAIN) },
+    { workload: "live", connections: [VIEWERS], servers: times(3, ["penstock", "nginx-ram"]) },
+  ],
   headline: [
     {
       workload: "wrk",

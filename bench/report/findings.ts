@@ -1,6 +1,6 @@
 /** What is worked out from the figures: the ratios, where Penstock loses, and the estimate. */
 import { conditionsOf, type Figure, figure, type Measured } from "./results.ts";
-import { labelOf, PENSTOCKS, readsDisk, TUNED } from "../servers/start.ts";
+import { FLOOR, labelOf, PENSTOCKS, readsDisk, TUNED } from "../servers/start.ts";
 import { type Column, format, percent, table } from "./tables.ts";
 
 /** What the estimate assumes of hardware that was not measured. */
@@ -14,7 +14,12 @@ export const ESTIMATE_ASSUMES: string =
 /** A peer must be this many times better to count as ahead, since runs differ by about as much. */
 const MARGIN = 1.05;
 
-export const PATH_LABELS = { direct: "direct", delay: "10-40 ms", loss: "10-40 ms, 1% loss" };
+export const PATH_LABELS = {
+  direct: "direct",
+  delay: "10-40 ms",
+  loss: "10-40 ms, 1% loss",
+  lines: "own lines",
+};
 
 export function describe({ scheme, connections, path }: Measured): string {
   return `${scheme.toUpperCase()}, ${connections.toLocaleString("en-US")}, ${PATH_LABELS[path]}`;
@@ -28,7 +33,9 @@ interface Comparison {
 function comparisons(cells: readonly Measured[]): Comparison[] {
   return [...Map.groupBy(cells, conditionsOf).values()].flatMap((group) => {
     const ours = group.find((cell) => cell.server === "penstock");
-    const peers = group.filter((cell) => !PENSTOCKS[cell.server] && cell.runs.length > 0);
+    const peers = group.filter((cell) =>
+      !PENSTOCKS[cell.server] && cell.server !== FLOOR && cell.runs.length > 0
+    );
     return ours && peers.length > 0 ? [{ ours, peers }] : [];
   });
 }
@@ -62,7 +69,15 @@ const BULK: readonly Contest[] = [
   ["Gb per server s", "perServerSecond", "higher"],
   ["Gb per machine s", "perMachineSecond", "higher"],
 ];
+const VIEWING: readonly Contest[] = [
+  ["Gb per server s", "perServerSecond", "higher"],
+  ["Median segment, ms", "segmentMedianMs", "lower"],
+  ["95th-percentile segment, ms", "segmentP95Ms", "lower"],
+];
 const CONTESTS: Readonly<Record<Measured["workload"], readonly Contest[]>> = {
+  audience: VIEWING,
+  lossy: VIEWING,
+  live: VIEWING,
   wrk: BULK,
   saturate: [...BULK, ["Process MB", "processMegabytes", "lower"]],
   paced: [LATENCY, ["Median first byte, ms", "firstByteMedianMs", "lower"]],

@@ -18,6 +18,7 @@ import {
   STORM,
   table,
   THROUGHPUT,
+  VIEWING,
   wanTable,
 } from "./tables.ts";
 
@@ -105,6 +106,11 @@ export const BLOCKS: Readonly<Record<string, Text>> = {
 
 /** The sections of docs/performance/tables.md, in order. A plot is saved under its section's key. */
 export const SECTIONS: Readonly<Record<string, Section>> = {
+  audience: {
+    title: "An audience",
+    about: "Suite `audience`: viewers on HTTPS, each behind its own line.",
+    text: list("audience", "audience", VIEWING),
+  },
   headline: {
     title: "Headline",
     about: `Suite \`headline\`. Each connection asks for another chunk as soon as it has the last.

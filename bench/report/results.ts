@@ -1,21 +1,28 @@
 /** The shape of docs/performance/results.json, and how new figures are merged into it. */
 import { dirname } from "node:path";
+import { AUDIENCES } from "../load/audience.ts";
 import { readIfPresent } from "../rig/counters.ts";
 import type { Congestion, Scheme } from "../rig/lab.ts";
 import type { Machine } from "../rig/machine.ts";
 import { median } from "../measure/statistics.ts";
 
 export const PATHS = ["direct", "delay", "loss"] as const;
-export type Path = typeof PATHS[number];
+/** Viewers bring `lines` of their own. */
+export type Path = typeof PATHS[number] | "lines";
 
 /**
  * - `wrk`, `saturate`: each connection asks again as soon as it is served, from wrk or our client.
  * - `paced`: requests arrive at a fixed rate.
  * - `handshakes`: connect, fetch a tiny file, close.
  * - `storm`: `paced`, with `handshakes` beside it.
+ * - `audience`, `lossy`, `live`: viewers, as load/audience.ts draws them.
  */
-export const WORKLOADS = ["wrk", "saturate", "paced", "handshakes", "storm"] as const;
+export const WORKLOADS = ["wrk", "saturate", "paced", "handshakes", "storm", ...AUDIENCES] as const;
 export type Workload = typeof WORKLOADS[number];
+
+export function hasViewers(workload: Workload): boolean {
+  return AUDIENCES.some((kind) => kind === workload);
+}
 
 export interface Cell {
   readonly suite: string;
@@ -28,7 +35,7 @@ export interface Cell {
 }
 
 /** Rates are per second of the window. Shares of a core run from 0 to 1. */
-export interface Run {
+export interface Costs {
   readonly seconds: number;
   readonly gigabits: number;
   /** Gigabits per busy second of the server's core, and of all cores. */
@@ -47,15 +54,31 @@ export interface Run {
   readonly socketMegabytes: number;
   readonly cacheMegabytes: number;
   readonly diskPerByte: number;
-  readonly firstByteMedianMs?: number;
-  readonly firstByteP99Ms?: number;
   readonly missesPerKilobyte?: number;
-  readonly handshakes: number;
-  readonly handshakesPerServerSecond: number;
-  readonly stormErrors?: number;
+  /** Of the server's core, by other cores. */
+  readonly interrupts?: number;
+  /** The share of bytes sent that had been sent before, and bare ACKs for each data packet. */
+  readonly resent?: number;
+  readonly acksPerPacket?: number;
   /** Segments that the client's kernel had no memory for, and frames the middlebox had no time for. */
   readonly clientDrops: number;
   readonly middleboxDrops?: number;
+  /** How late the middlebox passed frames on: the mean, and the share over 5 ms. */
+  readonly middleboxLateMs?: number;
+  readonly middleboxVeryLate?: number;
+}
+
+export interface Run extends Costs {
+  readonly viewersPerCore?: number;
+  /** From request to last byte, and the share of segments that took longer to fetch than to play. */
+  readonly segmentMedianMs?: number;
+  readonly segmentP95Ms?: number;
+  readonly lateSegments?: number;
+  readonly firstByteMedianMs?: number;
+  readonly firstByteP99Ms?: number;
+  readonly handshakes?: number;
+  readonly handshakesPerServerSecond?: number;
+  readonly stormErrors?: number;
   /** Bodies compared, and errors of any kind, warm-up included. */
   readonly checked: number;
   readonly errors: number;

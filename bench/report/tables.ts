@@ -3,6 +3,7 @@ import {
   type Cell,
   type Figure,
   figure,
+  hasViewers,
   isDisturbed,
   type Measured,
   type Run,
@@ -21,6 +22,10 @@ export function format(value: number | undefined): string {
 
 export function percent(share: number): string {
   return Number.isFinite(share) ? `${Math.round(share * 100)}%` : "-";
+}
+
+export function finePercent(share: number | undefined): string {
+  return Number.isFinite(share) ? `${format(share! * 100)}%` : "-";
 }
 
 /** A column's heading, and its text for one row. */
@@ -52,7 +57,8 @@ export const SERVER: Column<Measured> = ["Server", (cell) => labelOf(cell.server
 export const EFFICIENCY: Column<Measured> = ["Gb per server s", (cell) => {
   const all = cell.runs.map((run) => run.perServerSecond);
   const range = ` (${format(Math.min(...all))}-${format(Math.max(...all))})`;
-  return format(figure(cell, "perServerSecond")) + (all.length > 1 ? range : "");
+  return format(figure(cell, "perServerSecond")) +
+    (all.length > 1 && all.every(Number.isFinite) ? range : "");
 }];
 
 export const RUNS: Column<Measured> = ["Runs", (cell) => {
@@ -79,6 +85,20 @@ export const THROUGHPUT: readonly Column<Measured>[] = [
   column("Sockets MB", "socketMegabytes"),
   column("Disk per byte", "diskPerByte"),
   column("Misses per KB", "missesPerKilobyte"),
+];
+
+export const VIEWING: readonly Column<Measured>[] = [
+  column("Viewers per core", "viewersPerCore"),
+  EFFICIENCY,
+  column("Gb/s", "gigabits"),
+  column("Core busy", "serverBusy", finePercent),
+  column("Segment, median ms", "segmentMedianMs"),
+  column("95th, ms", "segmentP95Ms"),
+  column("Resent", "resent", finePercent),
+  column("Process MB", "processMegabytes"),
+  column("Sockets MB", "socketMegabytes"),
+  column("Disk per byte", "diskPerByte"),
+  column("ACKs per packet", "acksPerPacket"),
 ];
 
 export const HANDSHAKES: readonly Column<Measured>[] = [
@@ -111,6 +131,8 @@ export function comparisonTable(cells: readonly Measured[]): string {
     ? HANDSHAKES
     : workload === "storm"
     ? STORM
+    : hasViewers(workload)
+    ? [...VIEWING, lead]
     : [...THROUGHPUT, ...FIRST_BYTE, lead];
   return table(cells, [SERVER, ...figures, RUNS]);
 }
@@ -123,6 +145,11 @@ export function progressLine(cell: Cell, run: Run): string {
     `system ${percent(run.processSystem)}), client ${percent(run.clientBusy)}`,
     `${format(run.gigabits / (run.processUser + run.processSystem))} per process s`,
     run.firstByteP99Ms && `99th ${format(run.firstByteP99Ms)} ms`,
+    run.segmentP95Ms && `segments ${format(run.segmentMedianMs)}/${format(run.segmentP95Ms)} ms, ` +
+      `${finePercent(run.lateSegments)} late, ${finePercent(run.resent)} resent`,
+    run.middleboxLateMs && `middlebox ${format(run.middleboxLateMs)} ms late ` +
+      `(${finePercent(run.middleboxVeryLate)} over 5)`,
+    `${format(run.interrupts)} IPI/s`,
     `${run.checked} bodies checked`,
     run.errors && `${run.errors} ERRORS (${run.firstError ?? "in wrk"})`,
     run.clientDrops && `client dropped ${run.clientDrops}`,

@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { fileURLToPath } from "node:url";
-import { execute, tool } from "./process.ts";
+import { execute, settingWords, tool } from "./process.ts";
 
 /** The command line of this checkout's Penstock, after `deno run`. */
 export const PENSTOCK_CLI: string = fileURLToPath(new URL("../../cli.ts", import.meta.url));
@@ -15,6 +15,18 @@ export interface Shape {
 }
 
 export const FULL_SHAPE: Shape = { chunks: 12_000, chunkBytes: 300 * 1024, longBytes: 256 << 20 };
+
+/** The numbers of the segments that one viewer asks for. */
+export interface SegmentRun {
+  readonly first: number;
+  readonly stride: number;
+  readonly count: number;
+}
+
+/** The number of a stream's first segment, from which c/common.h works out sizes. */
+export function streamFile(megabits: number, segmentSeconds: number): number {
+  return (megabits * 10 + segmentSeconds) * 100_000;
+}
 
 /**
  * Servers that run from RAM have a copy of their own, so that alternating with those that run from
@@ -55,6 +67,19 @@ export class Catalogue implements Disposable {
     const path = this.#copy("ram");
     this.#apply("load", path);
     return path;
+  }
+
+  /** A directory with these segments, none or all of them in the page cache. */
+  segments(runs: readonly SegmentRun[], from: "disk" | "ram"): string {
+    const directory = `${this.#directory}/segments-${from}`;
+    Deno.mkdirSync(directory, { recursive: true });
+    const words = runs.flatMap(({ first, stride, count }) =>
+      settingWords({ first, stride, count })
+    );
+    for (const action of ["write", from === "disk" ? "evict" : "load"]) {
+      execute([...tool("catalogue", { action, directory, chunks: 0, chunk_bytes: 0 }), ...words]);
+    }
+    return directory;
   }
 
   /** A Penstock volume that holds the same files. */

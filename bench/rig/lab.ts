@@ -2,10 +2,22 @@
 import { directNetwork } from "../../tests/support/namespaces.ts";
 import type { Catalogue } from "./catalogue.ts";
 import { type Cores, pinnedTo } from "./machine.ts";
-import { Child, scope, tool } from "./process.ts";
+import {
+  type FlowTotals,
+  type Impairment,
+  middleboxCommand,
+  type MiddleboxTotals,
+  touchesData,
+} from "./middlebox.ts";
+import { Child, execute, scope, tool } from "./process.ts";
+
+export type { FlowTotals, Impairment, MiddleboxTotals };
 
 export const DEVICE = "eth0";
-const TAP = "middlebox";
+/** A second veth, inside the client's namespace: the middlebox's end, and the client's. */
+const [OUTER, INNER] = ["middlebox", "inner"];
+/** How many empty polls pass before a device goes back to interrupts: never. */
+const EMPTY_POLLS = 2 ** 30;
 
 export type Congestion = "cubic" | "bbr";
 export type Scheme = "http" | "https";
@@ -23,25 +35,10 @@ export interface Bench {
   readonly showLogs: boolean;
 }
 
-/** What the middlebox does to each path. */
-export interface Impairment {
-  /** Each path gets a constant delay in this range, towards the server. */
-  readonly delayMs: readonly [least: number, most: number];
-  /** Of wire-sized packets, towards the client. */
-  readonly lossPercent?: number;
-  readonly bottleneck?: { readonly megabits: number; readonly bufferBytes: number };
-  readonly seed?: number;
-}
-
-export interface MiddleboxTotals {
-  /** Wire-sized packets towards the client, and those lost at random or at a full bottleneck. */
-  readonly packets: number;
-  readonly lost: number;
-  readonly overflowed: number;
-  /** Frames dropped because the middlebox could not keep up. */
-  readonly unplanned: number;
-  /** How long after their due time frames left. */
-  readonly meanLateMs: number;
+/** A script that has a namespace's receive processing done on one core. */
+function steerTo(core: number): string {
+  const mask = (1n << BigInt(core)).toString(16).replace(/\B(?=(.{8})+$)/g, ",");
+  return `for q in /sys/class/net/${DEVICE}/queues/rx-*; do echo ${mask} > $q/rps_cpus; done`;
 }
 
 export class Lab implements Disposable {
@@ -80,45 +77,63 @@ export class Lab implements Disposable {
     return [...pinnedTo(this.bench.cores.client), ...this.network.client.prefix];
   }
 
+  /**
+   * Charges the server's core with its receive processing, and all that a kernel sender transmits
+   * on an ACK, in one interrupt a tick as a NIC would. With GRO on and TSO off, a veth queues frames
+   * in a ring. A timer on the sender's core polls it, and steers what it finds in one batch.
+   */
+  batchReceiving(tickMs: number): void {
+    const { server, serverPort, clientPort } = this.network;
+    clientPort.offload("tso off");
+    serverPort.offload("gro on");
+    const script = [
+      `echo ${Math.round(tickMs * 1e6)} > /sys/class/net/${DEVICE}/gro_flush_timeout`,
+      `echo ${EMPTY_POLLS} > /sys/class/net/${DEVICE}/napi_defer_hard_irqs`,
+      steerTo(this.bench.cores.server),
+    ];
+    server.runSync("sh", ["-ec", script.join("\n")]);
+    // The timer stays on the core that sends the first frame.
+    const first = tool("floor", { device: DEVICE, rate: 0, tick_ms: tickMs, seconds: 0.01 });
+    execute([...this.onClient, ...first]);
+  }
+
   /** Starts the middlebox. With only a delay, the data path stays the plain veth. */
-  async impair({ delayMs, lossPercent = 0, bottleneck, seed = 1 }: Impairment): Promise<void> {
-    const { client, clientPort, clientAddress } = this.network;
-    const command = tool("middlebox", {
-      tap: TAP,
-      device: DEVICE,
-      client: clientAddress,
-      least_delay_ms: delayMs[0],
-      most_delay_ms: delayMs[1],
-      loss_percent: lossPercent,
-      megabits: bottleneck?.megabits ?? 0,
-      buffer_bytes: bottleneck?.bufferBytes ?? 0,
-      seed,
-    });
+  async impair(impairment: Impairment): Promise<void> {
+    const { client, clientPort } = this.network;
+    const tcp = "protocol ip u32 match ip protocol 6 0xff";
+    const script = [
+      `ip link add ${INNER} address ${clientPort.mac} type veth peer name ${OUTER}`,
+      `ip link set ${INNER} up`,
+      `ip link set ${OUTER} up`,
+      `tc qdisc add dev ${DEVICE} clsact`,
+      `tc filter add dev ${DEVICE} egress ${tcp} action mirred egress redirect dev ${INNER}`,
+      // One ACK for each packet out of order, as most clients send.
+      "echo 0 > /proc/sys/net/ipv4/tcp_comp_sack_nr",
+    ];
+    client.runSync("sh", ["-ec", script.join("\n")]);
+    // The middlebox's packet socket sees a frame before this rule does.
+    if (touchesData(impairment)) {
+      client.nft(`table netdev middlebox { chain arriving {
+        type filter hook ingress device "${DEVICE}" priority 0; ip protocol tcp drop; }; }`);
+    }
+    const command = middleboxCommand(impairment, { server: DEVICE, client: OUTER });
     // It shares a core with the clients, and must keep time however busy they are.
     const urgent = ["nice", "-n", "-15"];
     this.middlebox = this.parts.use(
       new Child("The middlebox", [...urgent, ...this.onClient, ...command]),
     );
     await this.middlebox.line("ready");
-    const hooks = lossPercent > 0 || bottleneck ? ["egress", "ingress"] : ["egress"];
-    const script = [
-      `ip link set ${TAP} address ${clientPort.mac} txqueuelen 65536`,
-      `tc qdisc add dev ${TAP} root noqueue`,
-      `ip link set ${TAP} up`,
-      `tc qdisc add dev ${DEVICE} clsact`,
-      ...hooks.map((hook) =>
-        `tc filter add dev ${DEVICE} ${hook} protocol ip u32 match ip protocol 6 0xff ` +
-        `action mirred egress redirect dev ${TAP}`
-      ),
-    ];
-    client.runSync("sh", ["-ec", script.join("\n")]);
   }
 
   async middleboxTotals(): Promise<MiddleboxTotals | undefined> {
-    if (!this.middlebox) return undefined;
-    const totals = await this.middlebox.ask<MiddleboxTotals>();
-    const [tap] = JSON.parse(this.network.client.ip(`-s -j link show ${TAP}`));
-    return { ...totals, unplanned: totals.unplanned + tap.stats64.tx.dropped };
+    return await this.middlebox?.ask<MiddleboxTotals>();
+  }
+
+  /** For each path, by port, and each server on it. */
+  async flowTotals(): Promise<FlowTotals[]> {
+    const answer = await this.middlebox?.ask<{ flows: Omit<FlowTotals, "resentShare">[] }>("flows");
+    return answer?.flows.map((flow) => ({ ...flow, resentShare: flow.resentBytes / flow.bytes })) ??
+      [];
   }
 
   [Symbol.dispose](): void {
@@ -132,9 +147,7 @@ export class Lab implements Disposable {
    * It is off by default: in a virtual machine its interrupts can cost more than the work it moves.
    */
   #tune(namespace: Lab["network"]["server"], core: number, script: string[]): void {
-    const mask = (1n << BigInt(core)).toString(16).replace(/\B(?=(.{8})+$)/g, ",");
-    const steering = `for q in /sys/class/net/${DEVICE}/queues/rx-*; do
-      echo ${mask} > $q/rps_cpus; done`;
-    namespace.runSync("sh", ["-ec", [...script, this.bench.steer ? steering : ""].join("\n")]);
+    const steering = this.bench.steer ? steerTo(core) : "";
+    namespace.runSync("sh", ["-ec", [...script, steering].join("\n")]);
   }
 }

@@ -1,5 +1,6 @@
 /** The machine under test: what it must have, which cores to use, and how to describe it. */
 import { cpus, release, totalmem } from "node:os";
+import { peerNginx } from "../../tasks/peer_nginx.ts";
 import { whyNoNamespaces } from "../../tests/support/namespaces.ts";
 import { readIfPresent } from "./counters.ts";
 import { execute } from "./process.ts";
@@ -24,16 +25,25 @@ export function allowedCores(): number[] {
   });
 }
 
-/** Interrupts of disk queues so far, by core number. */
-function diskInterrupts(): number[] {
+/** Interrupts so far on the lines that match, by core number. */
+function interrupts(source: RegExp): number[] {
   const [head, ...lines] = readIfPresent("/proc/interrupts").split("\n");
   const cores = [...head.matchAll(/CPU(\d+)/g)].map((match) => Number(match[1]));
   const counts: number[] = [];
-  for (const line of lines.filter((line) => /virtio\d+-req|nvme\d+q|ahci/.test(line))) {
+  for (const line of lines.filter((line) => source.test(line))) {
     const columns = line.trim().split(/\s+/).slice(1);
     cores.forEach((core, i) => counts[core] = (counts[core] ?? 0) + Number(columns[i]));
   }
   return counts;
+}
+
+function diskInterrupts(): number[] {
+  return interrupts(/virtio\d+-req|nvme\d+q|ahci/);
+}
+
+/** How often other cores have interrupted this one. */
+export function crossCoreInterrupts(core: number): number {
+  return interrupts(/(Rescheduling|Function call) interrupts/)[core];
 }
 
 /**
@@ -88,6 +98,17 @@ export interface Machine {
   readonly date: string;
 }
 
+/** The host's own nginx stands in where Debian 13's could not be had. */
+export function nginxCommand(): string[] {
+  return peerNginx() ?? ["nginx"];
+}
+
+function describeNginx(): string {
+  const text = execute(["sh", "-c", '"$@" -V 2>&1', "sh", ...nginxCommand()]);
+  const library = text.match(/OpenSSL [\d.]+/g)?.at(-1);
+  return `nginx ${text.match(/nginx\/([\d.]+)/)?.[1]} with ${library}`;
+}
+
 export function describeMachine(cores: Cores): Machine {
   const version = (program: string, flag: string) => {
     const text = execute(["sh", "-c", `${program} ${flag} 2>&1 || true`]);
@@ -101,7 +122,7 @@ export function describeMachine(cores: Cores): Machine {
     kernel: release().match(/^[\d.]+/)![0],
     software: [
       `Deno ${Deno.version.deno}`,
-      ...version("nginx", "-v"),
+      describeNginx(),
       ...version("h2o", "--version"),
       ...version("wrk", "--version"),
       ...version("openssl", "version"),

@@ -1,11 +1,11 @@
 /** Child processes, the C tools, and cleaning up after an interruption. */
 import { createHash } from "node:crypto";
-import { existsSync } from "node:fs";
+import { existsSync, globSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { toolPath } from "../../tasks/packages.ts";
 
 const C_DIRECTORY = fileURLToPath(new URL("../c/", import.meta.url));
-const C_FLAGS = ["-O2", "-g", "-D_GNU_SOURCE", "-Wall", "-Wextra"];
+const C_FLAGS = ["-O2", "-g", "-D_GNU_SOURCE", "-Wall", "-Wextra", "-Werror"];
 const PATH = toolPath();
 const KEPT_OUTPUT_CHARACTERS = 2000;
 
@@ -21,20 +21,32 @@ export function execute([command, ...args]: readonly string[]): string {
   throw new Error(`${command} failed: ${decoder.decode(result.stderr).trim()}`);
 }
 
-/** The command line of a tool in bench/c, which is compiled into the user's cache on first use. */
+export function settingWords(settings: Record<string, string | number>): string[] {
+  return Object.entries(settings).map(([key, value]) => `${key}=${value}`);
+}
+
+/**
+ * The command line of a tool in bench/c, which is one file or a directory of them. It is compiled
+ * into the user's cache on first use.
+ */
 export function tool(name: string, settings: Record<string, string | number>): string[] {
-  const source = `${C_DIRECTORY}${name}.c`;
-  const hash = createHash("sha256").update(Deno.readFileSync(source))
-    .update(Deno.readFileSync(`${C_DIRECTORY}common.h`)).digest("hex").slice(0, 16);
+  const patterns = [`${name}.c`, `${name}/*.[ch]`, "*.h"];
+  const files = globSync(patterns, { cwd: C_DIRECTORY }).sort().map((file) => C_DIRECTORY + file);
+  const sources = files.filter((file) => file.endsWith(".c"));
+  const hash = files.reduce(
+    (all, file) => all.update(Deno.readFileSync(file)),
+    createHash("sha256"),
+  )
+    .digest("hex").slice(0, 16);
   const cache = `${Deno.env.get("XDG_CACHE_HOME") ?? `${Deno.env.get("HOME")}/.cache`}/penstock`;
   const path = `${cache}/bench-${hash}/${name}`;
   if (!existsSync(path)) {
     Deno.mkdirSync(`${cache}/bench-${hash}`, { recursive: true });
     const partial = `${path}.${crypto.randomUUID()}`;
-    execute(["cc", ...C_FLAGS, "-o", partial, source, "-lssl", "-lcrypto", "-lm"]);
+    execute(["cc", ...C_FLAGS, "-o", partial, ...sources, "-lssl", "-lcrypto", "-lm"]);
     Deno.renameSync(partial, path);
   }
-  return [path, ...Object.entries(settings).map(([key, value]) => `${key}=${value}`)];
+  return [path, ...settingWords(settings)];
 }
 
 const openScopes: DisposableStack[] = [];
@@ -130,10 +142,10 @@ export class Child implements Disposable {
     }
   }
 
-  /** Sends an empty line, and gives the JSON that comes back. */
-  async ask<Answer>(): Promise<Answer> {
+  /** Sends a line, and gives the JSON that comes back. */
+  async ask<Answer>(question = ""): Promise<Answer> {
     // If it has ended, `line` says why.
-    await this.#input.write(Uint8Array.of(10)).catch(() => {});
+    await this.#input.write(new TextEncoder().encode(`${question}\n`)).catch(() => {});
     return JSON.parse(await this.line("{"));
   }
 

@@ -1,7 +1,7 @@
 /** The other servers' configurations. `--suite settings` measures every one named here. */
 import { fileURLToPath } from "node:url";
 import type { Scheme } from "../rig/lab.ts";
-import { descriptorLimit } from "../rig/machine.ts";
+import { descriptorLimit, nginxCommand } from "../rig/machine.ts";
 
 export interface PeerSetup {
   readonly root: string;
@@ -18,7 +18,7 @@ export interface Peer {
   /** Each named setting, in the peer's own words. */
   readonly settings: Readonly<Record<string, string>>;
   /** The name of the setting that delivered most per busy second. */
-  best(from: "disk" | "ram", scheme: Scheme): string;
+  best(from: "disk" | "ram", load: Scheme | "viewers"): string;
   command(setup: PeerSetup, setting: string): string[];
   /** False if it is one process, and so has one process's descriptors. */
   readonly forks: boolean;
@@ -68,10 +68,11 @@ const nginx: Peer = {
     "directio-threads": `${DIRECT} aio threads=few; output_buffers 1 100k;`,
     "directio-300k": `${DIRECT} output_buffers 1 300k;`,
     "directio-300k-threads": `${DIRECT} aio threads=few; output_buffers 1 300k;`,
+    "directio-256k": `${DIRECT} output_buffers 1 256k;`,
   },
-  best(from, scheme) {
-    if (from === "ram") return scheme === "http" ? "sendfile" : "read-512k";
-    return scheme === "http" ? "directio-threads" : "directio";
+  best(from, load) {
+    if (from === "ram") return load === "http" ? "sendfile" : "read-512k";
+    return { http: "directio-threads", https: "directio", viewers: "directio-256k" }[load];
   },
   forks: true,
   command(setup, setting) {
@@ -99,7 +100,7 @@ const nginx: Peer = {
         }
       }`,
     );
-    return ["nginx", "-c", `${scratch}/nginx.conf`];
+    return [...nginxCommand(), "-e", "stderr", "-c", `${scratch}/nginx.conf`];
   },
 };
 

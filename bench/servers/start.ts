@@ -1,6 +1,6 @@
 /** Starts any server by name, each in the same way: its own cgroup, the same core and key. */
 import { existsSync } from "node:fs";
-import { PENSTOCK_CLI } from "../rig/catalogue.ts";
+import { type Catalogue, PENSTOCK_CLI, type SegmentRun } from "../rig/catalogue.ts";
 import { MemoryGroup } from "../rig/cgroup.ts";
 import { isListening } from "../rig/counters.ts";
 import { type Congestion, DEVICE, type Lab, type Scheme } from "../rig/lab.ts";
@@ -10,6 +10,7 @@ import { Child, execute, sleep } from "../rig/process.ts";
 export const PORTS: Readonly<Record<Scheme, number>> = { http: 8080, https: 8443 };
 const START_SECONDS = 60;
 const LEAST_CACHE_BYTES = 256 << 20;
+const MEAN_SEGMENT_BYTES = 1_700_000;
 
 interface Variant {
   readonly label: string;
@@ -32,6 +33,9 @@ export const PENSTOCKS: Readonly<Record<string, Variant>> = {
 /** nginx from disk, with more than its own settings changed. */
 export const TUNED = "nginx-malloc";
 
+/** No server at all: what delivering the viewers' ACKs costs the server's core. */
+export const FLOOR = "floor";
+
 const PEER_LABELS: Readonly<Record<string, string>> = {
   "nginx-disk": "nginx, disk",
   [TUNED]: "nginx, disk, tuned malloc",
@@ -44,6 +48,7 @@ const PEER_LABELS: Readonly<Record<string, string>> = {
 /** A peer's name may end in `:SETTING`, to use that in place of its best. */
 export const SERVER_NAMES: readonly string[] = [
   ...Object.keys(PENSTOCKS),
+  FLOOR,
   ...Object.keys(PEER_LABELS).flatMap((name) => [
     name,
     ...Object.keys(PEERS[programOf(name)].settings).map((setting) => `${name}:${setting}`),
@@ -59,6 +64,7 @@ export function readsDisk(server: string): boolean {
 }
 
 export function labelOf(server: string): string {
+  if (server === FLOOR) return "The rig alone";
   const [name, setting] = server.split(":");
   return PENSTOCKS[name]?.label ?? PEER_LABELS[name] + (setting ? ` (${setting})` : "");
 }
@@ -74,6 +80,8 @@ export interface ServerOptions {
   /** For Penstock. The kernel's is the lab's. */
   readonly congestion?: Congestion;
   readonly key?: "ecdsa" | "rsa";
+  /** Serve these, in place of the chunks. */
+  readonly segments?: readonly SegmentRun[];
 }
 
 export interface Server {
@@ -91,6 +99,16 @@ export function certificate(scratch: string, type: string): { cert: string; key:
   return paths;
 }
 
+function rootFor(catalogue: Catalogue, name: string, { segments }: ServerOptions): string {
+  const { volume } = PENSTOCKS[name] ?? {};
+  if (volume && segments) {
+    throw new Error("The volume holds only the chunks, not viewers' segments");
+  }
+  if (volume) return catalogue.volume();
+  if (segments) return catalogue.segments(segments, readsDisk(name) ? "disk" : "ram");
+  return readsDisk(name) ? catalogue.onDisk() : catalogue.inMemory();
+}
+
 /** The server ends with the lab. */
 export async function startServer(lab: Lab, name: string, options: ServerOptions): Promise<Server> {
   const { bench, network } = lab;
@@ -99,17 +117,14 @@ export async function startServer(lab: Lab, name: string, options: ServerOptions
   const variant = PENSTOCKS[name];
   const tuning = name.startsWith(TUNED) ? TUNED_NGINX : undefined;
   const onDisk = readsDisk(name);
-  const root = variant?.volume
-    ? catalogue.volume()
-    : onDisk
-    ? catalogue.onDisk()
-    : catalogue.inMemory();
+  const root = rootFor(catalogue, name, options);
   const tls = scheme === "https" ? certificate(bench.scratch, options.key ?? "ecdsa") : undefined;
   const address = variant && !variant.kernel ? network.serverAddress : network.hostAddress;
   const group = lab.parts.use(new MemoryGroup());
   if (onDisk) {
-    // Room for the chunk that each connection is being sent, or read-ahead would be evicted unused.
-    const wanted = LEAST_CACHE_BYTES + connections * catalogue.shape.chunkBytes;
+    // Room for the file that each connection is being sent, or read-ahead would be evicted unused.
+    const wanted = LEAST_CACHE_BYTES +
+      connections * (options.segments ? MEAN_SEGMENT_BYTES : catalogue.shape.chunkBytes);
     group.limitCache(Math.max(LEAST_CACHE_BYTES, Math.min(wanted, catalogue.bytes / 2)));
   }
   const start = (command: string[]) =>
@@ -136,7 +151,7 @@ export async function startServer(lab: Lab, name: string, options: ServerOptions
 
   const peer = PEERS[programOf(name)];
   const setting = name.split(":")[1] ?? tuning?.setting ??
-    peer.best(onDisk ? "disk" : "ram", scheme);
+    peer.best(onDisk ? "disk" : "ram", options.segments ? "viewers" : scheme);
   const port = PORTS[scheme];
   const scratch = Deno.makeTempDirSync({ dir: bench.scratch });
   const setup = { root, address, port, tls, connections, files: catalogue.shape.chunks, scratch };
