@@ -33,6 +33,8 @@ export interface ReadListener {
   onRead(ok: boolean): void;
 }
 
+export const IDENTITY_WORDS = 6;
+
 /** One version of a file. It stays readable while retained, even if replaced or removed. */
 export interface OpenFile {
   readonly size: number;
@@ -49,6 +51,12 @@ export interface OpenFile {
   read(offset: number, length: number, buffer: number, listener: ReadListener): void;
   /** Whether it was written to since it was opened. Absent where files cannot change in place. */
   rewritten?(): boolean;
+  /**
+   * Writes `IDENTITY_WORDS` words, the same at every call and in every worker. With `size` and
+   * `modifiedMs` they match no other file or version of this source, ever. A file that cannot
+   * promise that returns false, and stays out of the hot tier.
+   */
+  identify?(into: Int32Array): boolean;
   retain(): void;
   release(): void;
 }

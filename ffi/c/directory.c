@@ -28,6 +28,7 @@ struct record {
   double size, modified_ms, device;
   uint64_t inode;
   uint64_t stamp;    // A hash of inode, size, mtime and ctime.
+  int64_t changed;   // ctime, in nanoseconds.
   uint32_t parents;  // A hash of the directories on the way, or 0 if one of them is a link.
   int32_t direct;    // O_DIRECT is on.
   int32_t settled;   // Any later write will change the stamp.
@@ -35,7 +36,7 @@ struct record {
   int32_t content;   // A hash of size and mtime, which a rename leaves alone.
   char name[PATH_MAX];
 };
-_Static_assert(offsetof(struct record, name) == 60, "NAME_AT");
+_Static_assert(offsetof(struct record, name) == 68, "NAME_AT");
 
 static uint64_t mix(uint64_t hash, uint64_t value) {
   hash = (hash ^ value) * 0x9e3779b97f4a7c15;
@@ -56,6 +57,7 @@ static void describe(struct record *record, const struct stat *status) {
   record->modified_ms = status->st_mtim.tv_sec * 1e3 + status->st_mtim.tv_nsec / 1000000;
   record->device = status->st_dev;
   record->inode = status->st_ino;
+  record->changed = nanoseconds(status->st_ctim);
   uint64_t stamp = mix(mix(1, status->st_ino), status->st_size);
   record->stamp = mix(mix(stamp, nanoseconds(status->st_mtim)), nanoseconds(status->st_ctim));
 }

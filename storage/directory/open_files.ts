@@ -44,6 +44,11 @@ export class DirectoryFile implements OpenFile, Target {
   readonly #stampLow: number;
   readonly #stampHigh: number;
   readonly #content: number;
+  readonly #inodeLow: number;
+  readonly #inodeHigh: number;
+  readonly #changedLow: number;
+  readonly #changedHigh: number;
+  readonly #settled: boolean;
   readonly #owner: OpenFiles;
 
   constructor(owner: OpenFiles, fd: number, path: string, record: LookupRecord) {
@@ -58,6 +63,11 @@ export class DirectoryFile implements OpenFile, Target {
     this.#stampLow = record.stampLow;
     this.#stampHigh = record.stampHigh;
     this.#content = record.content;
+    this.#inodeLow = record.inodeLow;
+    this.#inodeHigh = record.inodeHigh;
+    this.#changedLow = record.changedLow;
+    this.#changedHigh = record.changedHigh;
+    this.#settled = record.settled;
     this.#owner = owner;
   }
 
@@ -72,6 +82,17 @@ export class DirectoryFile implements OpenFile, Target {
 
   rewritten(): boolean {
     return shim().ps_file_rewritten(this.fd, this.#content) === 1;
+  }
+
+  /** Once a file has settled, any write to it, or new file with its inode, gets a later ctime. */
+  identify(into: Int32Array): boolean {
+    into[0] = this.#device;
+    into[1] = this.#inodeLow;
+    into[2] = this.#inodeHigh;
+    into[3] = this.#changedLow;
+    into[4] = this.#changedHigh;
+    into[5] = this.#content;
+    return this.#settled;
   }
 
   retain(): void {

@@ -6,12 +6,13 @@ const MODIFIED_AT = 8;
 const DEVICE_AT = 16;
 const INODE_AT = 24;
 const STAMP_AT = 32;
-const PARENTS_AT = 40;
-const DIRECT_AT = 44;
-const SETTLED_AT = 48;
-const ROOT_PATH_AT = 52;
-const CONTENT_AT = 56;
-const NAME_AT = 60;
+const CHANGED_AT = 40;
+const PARENTS_AT = 48;
+const DIRECT_AT = 52;
+const SETTLED_AT = 56;
+const ROOT_PATH_AT = 60;
+const CONTENT_AT = 64;
+const NAME_AT = 68;
 
 /** PATH_MAX, which counts the closing NUL. */
 export const PATH_BYTES = 4096;
@@ -61,6 +62,23 @@ export class LookupRecord {
 
   get device(): number {
     return this.#view.getFloat64(DEVICE_AT, true);
+  }
+
+  get inodeLow(): number {
+    return this.#view.getInt32(INODE_AT, true);
+  }
+
+  get inodeHigh(): number {
+    return this.#view.getInt32(INODE_AT + 4, true);
+  }
+
+  /** The halves of ctime, in nanoseconds. */
+  get changedLow(): number {
+    return this.#view.getInt32(CHANGED_AT, true);
+  }
+
+  get changedHigh(): number {
+    return this.#view.getInt32(CHANGED_AT + 4, true);
   }
 
   /** The halves of a hash of inode, size, mtime and ctime. */

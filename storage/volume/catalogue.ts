@@ -1,6 +1,12 @@
 /** A worker's lookups in a volume: a hash probe in shared memory, and one small object. */
 import type { Disk, DiskQueue } from "../queue/types.ts";
-import type { Catalogue, OpenFile, OpenListener, ReadListener } from "../types.ts";
+import {
+  type Catalogue,
+  IDENTITY_WORDS,
+  type OpenFile,
+  type OpenListener,
+  type ReadListener,
+} from "../types.ts";
 import { NOT_FOUND } from "./name_table.ts";
 import { Pins } from "./pins.ts";
 import { MAX_NAME_BYTES, type Records, SLASH } from "./records.ts";
@@ -70,6 +76,15 @@ class VolumeFile implements OpenFile {
       buffer,
       listener,
     );
+  }
+
+  /** Space is used again, but a serial number is not. */
+  identify(into: Int32Array): boolean {
+    into[0] = this.#serial;
+    into[1] = this.#serial / 2 ** 32;
+    into[2] = this.#checksum;
+    into.fill(0, 3, IDENTITY_WORDS);
+    return true;
   }
 
   retain(): void {
