@@ -2,6 +2,7 @@
 import type { TlsPlan } from "../crypto/credentials.ts";
 import type { SocketPlan } from "../stack/kernel/prepare.ts";
 import type { LinkPlan } from "../stack/link/open.ts";
+import type { HotPlan } from "../storage/hot/plan.ts";
 import type { SourcePlan } from "../storage/open.ts";
 import type { Settings } from "./options/settings.ts";
 import type { PlayerPlan } from "./player/pages.ts";
@@ -33,6 +34,7 @@ export type NetworkPlan =
 export interface WorkerPlan {
   readonly settings: Omit<Settings, "log">;
   readonly source: SourcePlan;
+  readonly hot: HotPlan | null;
   readonly network: NetworkPlan;
   readonly http: HttpPlan;
   readonly credentials: Credentials;

@@ -19,8 +19,15 @@ function after(table: Readonly<Record<string, number>>): number {
 /** Totals since the start. */
 export const Counter = numbered(0, [
   "sentBytes",
+  // What flows ask of storage, whether a disk or the hot tier answers.
   "diskReadBytes",
   "diskReads",
+  // What reaches a disk.
+  "deviceReadBytes",
+  "deviceReads",
+  "hotHits",
+  "hotHitBytes",
+  "hotAdmittedBytes",
   "refetchBytes",
   "connections",
   "retransmits",

@@ -129,6 +129,7 @@ const charts = [
     "sent": rate("sent_bytes_total", { scale: 8 }),
     "disk reads": rate("disk_read_bytes_total", { scale: 8 }),
     "refetches": rate("refetch_bytes_total", { scale: 8 }),
+    "hot tier": rate("hot_hit_bytes_total", { scale: 8 }),
   }),
   new Chart("Responses per second", count, {
     "2xx and 3xx": rate("responses_total", { labels: /^[23]/ }),

@@ -6,9 +6,14 @@ type Descriptions<Table> = Record<keyof Table, readonly [name: string, help: str
 
 const COUNTERS: Descriptions<typeof Counter> = {
   sentBytes: ["sent_bytes_total", "HTTP bytes sent, not counting retransmissions."],
-  diskReadBytes: ["disk_read_bytes_total", "Bytes read from disk."],
-  diskReads: ["disk_reads_total", "Reads from disk."],
-  refetchBytes: ["refetch_bytes_total", "Bytes read from disk again in order to retransmit."],
+  diskReadBytes: ["read_bytes_total", "Bytes read, from disk or from the hot tier."],
+  diskReads: ["reads_total", "Reads, from disk or from the hot tier."],
+  deviceReadBytes: ["disk_read_bytes_total", "Bytes read from disk."],
+  deviceReads: ["disk_reads_total", "Reads from disk."],
+  hotHits: ["hot_hits_total", "Reads that the hot tier answered in full."],
+  hotHitBytes: ["hot_hit_bytes_total", "Bytes that the hot tier supplied."],
+  hotAdmittedBytes: ["hot_admitted_bytes_total", "Bytes put into the hot tier."],
+  refetchBytes: ["refetch_bytes_total", "Bytes read again in order to retransmit."],
   connections: ["connections_total", "Connections accepted."],
   retransmits: ["retransmits_total", "TCP segments retransmitted."],
   retransmitTimeouts: ["retransmit_timeouts_total", "Expiries of TCP's retransmission timer."],

@@ -17,7 +17,9 @@ export interface Stats {
   readonly sentBytes: number;
   /** Bytes read from disk. */
   readonly diskReadBytes: number;
-  /** The share of `diskReadBytes` that was read again to retransmit. */
+  /** Bytes that came from the hot tier instead. */
+  readonly hotHitBytes: number;
+  /** The share of those two that was read again to retransmit. */
   readonly refetchBytes: number;
   /** TCP segments retransmitted. */
   readonly retransmits: number;
@@ -56,7 +58,8 @@ export function statsOf({ totals, workers, workerCrashes }: Snapshot): Stats {
     connections: totals[Counter.connections],
     responses: Object.fromEntries(responsesOf(totals)),
     sentBytes: totals[Counter.sentBytes],
-    diskReadBytes: totals[Counter.diskReadBytes],
+    diskReadBytes: totals[Counter.deviceReadBytes],
+    hotHitBytes: totals[Counter.hotHitBytes],
     refetchBytes: totals[Counter.refetchBytes],
     retransmits: totals[Counter.retransmits],
     buffersInUse: totals[Gauge.buffersInUse],

@@ -2,6 +2,7 @@
 import { shimPath } from "../../ffi/library.ts";
 import { allowedCpus, becomeUser, findUser } from "../../ffi/process.ts";
 import { Gauge, Metrics } from "../../stack/metrics.ts";
+import { prepareHot } from "../../storage/hot/plan.ts";
 import { prepareSource } from "../../storage/prepare.ts";
 import { AccessLog } from "../access_log/writer.ts";
 import type { Health } from "../admin/endpoint.ts";
@@ -142,6 +143,7 @@ class RunningServer implements Server {
     const limits = await step("options", () => withReadMark(settings.limits));
     const sources = settings.source.length > 0 ? settings.source : [sampleDirectory()];
     const source = own(await step("source", () => prepareSource({ source: sources, disk, log })));
+    const hot = await step("source", () => prepareHot(settings.hotMemoryBytes));
     const network = own(await step("network", () => prepareNetwork(settings)));
     const credentials = this.#credentials = await loadCredentials(settings, network.addresses);
     const browse = settings.browse ? source : null;
@@ -152,6 +154,7 @@ class RunningServer implements Server {
     return network.plans.map((plan, index) => ({
       settings: { ...shared, limits },
       source: source.plan,
+      hot,
       network: plan,
       http: http.plan,
       credentials,

@@ -29,6 +29,12 @@ export const OPTIONS = {
       help: "How to read it: `nvme`, `uring`, `threads`, or `auto` for the first that works.",
       see: "disks.md",
     },
+    hotMemory: {
+      kind: size(0, 2 ** 36),
+      default: "64MiB",
+      help: "Memory for the bytes that many viewers are reading at once. 0 turns it off.",
+      see: "disks.md#the-hot-tier",
+    },
     browse: {
       kind: onOrOff,
       default: (given) => given.source === undefined,

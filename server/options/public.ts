@@ -10,6 +10,11 @@ export interface ServeOptions {
    * `auto`.
    */
   disk?: "auto" | "nvme" | "uring" | "threads";
+  /**
+   * Memory for the bytes that many viewers are reading at once. 0 turns it off. Default:
+   * `64MiB`.
+   */
+  hotMemory?: Size;
   /** Shows a player page for each directory. Default: on for the sample. */
   browse?: boolean;
   /**

@@ -16,6 +16,7 @@ import type { Log } from "../../storage/queue/types.ts";
 import { AccessRing } from "../access_log/ring.ts";
 import { gzip, hmac } from "../builtins.ts";
 import { PlayerPages } from "../player/pages.ts";
+import { addHotTier } from "./hot_tier.ts";
 import { Loop } from "./loop.ts";
 import type { Credentials, WorkerPlan } from "../protocol.ts";
 
@@ -55,13 +56,14 @@ export class Stack implements Disposable {
     const arena = owned.use(
       new Arena(storageArenaBytes(limits) + LINK_ARENA_BYTES + OTHER_ARENA_BYTES),
     );
-    const storage = owned.use(openStorage(plan.source, arena, {
+    const source = owned.use(openStorage(plan.source, arena, {
       limits,
       socketDescriptors: plan.network.kind === "kernel" ? settings.workers * limits.connections : 0,
       log,
     }));
-    const { pool, catalogue } = storage;
     const shared = { memory: arena, timers, metrics, limits };
+    const storage = addHotTier(source, plan.hot, { ...shared, flows: () => this.#flows });
+    const { pool, catalogue } = storage;
 
     const accessLog = plan.accessRing ? accessLogger(plan.accessRing, metrics) : undefined;
     const { player, ...http } = plan.http;

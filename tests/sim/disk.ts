@@ -18,8 +18,8 @@ export function contentOf(salt, offset, length, into = new Uint8Array(length)) {
 }
 
 class Pool {
-  /** The buffers that the disk is writing to. */
-  reading = new Set();
+  /** Where the disk is writing, from start to end. */
+  reading = new Map();
   #free = [];
   #memory;
 
@@ -27,6 +27,10 @@ class Pool {
     Object.assign(this, { capacity, bufferBytes });
     this.#memory = memory;
     while (this.#free.length < capacity) this.#free.push(memory.allocate(bufferBytes, 4096));
+  }
+
+  isReading(offset, length) {
+    return this.reading.entries().some(([start, end]) => start < offset + length && offset < end);
   }
 
   get available() {
@@ -40,7 +44,7 @@ class Pool {
 
   give(buffer) {
     assert(!this.#free.includes(buffer), "a buffer was returned twice");
-    assert(!this.reading.has(buffer), "a buffer was returned during its read");
+    assert(!this.isReading(buffer, this.bufferBytes), "a buffer was returned during its read");
     // Anything sent from it from now on is wrong, and the client will say so.
     this.#memory.bytes.fill(POISON, buffer, buffer + 8192);
     this.#free.push(buffer);
@@ -81,6 +85,36 @@ class File {
   }
 }
 
+/** A file as one lookup found it. As with a descriptor, its reads see later writes. */
+class Edition {
+  #file;
+  #edition;
+
+  constructor(file) {
+    const { size, disk, modifiedMs, version } = file;
+    Object.assign(this, { size, disk, modifiedMs, version });
+    this.#file = file;
+    this.#edition = file.salts.length;
+  }
+
+  identify(into) {
+    into.set([this.#file.salts[0], this.#edition, 0, 0, 0, 0]);
+    return true;
+  }
+
+  read(offset, length, buffer, listener) {
+    this.#file.read(offset, length, buffer, listener);
+  }
+
+  retain() {
+    this.#file.retain();
+  }
+
+  release() {
+    this.#file.release();
+  }
+}
+
 export class SimStorage {
   fd = -1;
   files = new Map();
@@ -93,6 +127,8 @@ export class SimStorage {
   errorRate = 0;
   /** The chance that a lookup has to wait. */
   coldLookups = 0;
+  /** Whether files have the identity that the hot tier needs. */
+  identities = false;
   #queued = [];
   #done = [];
   #world;
@@ -125,8 +161,9 @@ export class SimStorage {
     assert(offset % 4096 === 0 && length > 0, `an unaligned or empty read: ${offset}+${length}`);
     assert(length <= this.pool.bufferBytes && offset + length <= file.size, "a read is too long");
     assert(file.references > 0 && !file.disk.full, "a read of a closed file or a full disk");
-    assert(!this.pool.reading.has(buffer), "two reads share a buffer");
-    this.pool.reading.add(buffer);
+    assert(buffer % 4096 === 0, "a read into an unaligned buffer");
+    assert(!this.pool.isReading(buffer, length), "two reads share a buffer");
+    this.pool.reading.set(buffer, buffer + length);
     file.disk.inFlight++;
     this.reads.push({ offset, length });
     this.#queued.push({ file, offset, length, buffer, listener });
@@ -163,7 +200,7 @@ export class SimStorage {
       const file = this.files.get(name);
       if (file === undefined) return listener.onOpenFailed("missing");
       file.references++;
-      listener.onOpen(file);
+      listener.onOpen(this.identities ? new Edition(file) : file);
     };
     if (!random.chance(this.coldLookups)) finish();
     else events.after(0.2, () => this.#done.push(finish));

@@ -3,12 +3,14 @@ import assert from "node:assert/strict";
 import { prepareTls } from "../../crypto/credentials.ts";
 import { TlsServer } from "../../crypto/server.ts";
 import { Arena } from "../../ffi/arena.ts";
+import { addHotTier } from "../../server/worker/hot_tier.ts";
 import { sleepMs, turn } from "../../server/worker/loop.ts";
 import { HttpService } from "../../stack/http/service.ts";
 import { Counter, Drop, Metrics } from "../../stack/metrics.ts";
 import { UserspaceNetwork } from "../../stack/network.ts";
 import { Flows } from "../../stack/sendfile/flows.ts";
 import { Timers } from "../../stack/timers.ts";
+import { prepareHot } from "../../storage/hot/plan.ts";
 import { Random } from "../support/seeded.ts";
 import { advertisementFrame, MemoryLink, readFrame } from "../support/frames.ts";
 import { SimStorage } from "./disk.ts";
@@ -58,7 +60,12 @@ export class World {
     this.random = new Random(seed);
     const events = this.events = new Events(startMs);
     const timers = new Timers(startMs);
-    const storage = this.storage = new SimStorage(this, options.storage);
+    let storage = this.storage = new SimStorage(this, options.storage);
+    if (options.hotBytes !== undefined) {
+      storage.identities = true;
+      const parts = { memory, timers, metrics, flows: () => this.flows };
+      storage = addHotTier(storage, prepareHot(options.hotBytes), parts);
+    }
     const { pool, catalogue } = storage;
     const clocks = { monotonicMs: () => events.nowMs, wallMs: () => Date.now() };
     const plan = { ...tlsPlan, tickets: { ...tlsPlan.tickets, count: options.tickets ?? 2 } };
