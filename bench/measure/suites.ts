@@ -38,7 +38,7 @@ export function times(runs: number, servers: readonly string[]): Record<string, 
   return Object.fromEntries(servers.map((server) => [server, runs]));
 }
 
-export const VIEWERS = 300;
+export const VIEWERS = 250;
 
 const FROM_DISK = ["penstock", "nginx-disk", "h2o-disk"];
 const MAIN = [...FROM_DISK, "nginx-ram"];

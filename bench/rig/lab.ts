@@ -92,6 +92,8 @@ export class Lab implements Disposable {
       steerTo(this.bench.cores.server),
     ];
     server.runSync("sh", ["-ec", script.join("\n")]);
+    // Closing sockets keep a deleted namespace alive for minutes, and the timer would go on firing.
+    this.parts.defer(() => server.ip(`link delete ${DEVICE}`));
     // The timer stays on the core that sends the first frame.
     const first = tool("floor", { device: DEVICE, rate: 0, tick_ms: tickMs, seconds: 0.01 });
     execute([...this.onClient, ...first]);
