@@ -40,12 +40,22 @@ export class Popularity {
     return hot;
   }
 
+  /** Whether a crowd is passing the file's first mark. This is no vote. */
+  startIsHot(hash: number, nowMs: number): boolean {
+    const at = 2 * (hash & (ENTRIES - 1));
+    return this.#table[at] === hash && this.#backlogMs(at, nowMs | 0) > HOT_MS;
+  }
+
+  #backlogMs(at: number, nowMs: number): number {
+    const backlogMs = (this.#table[at + 1] - nowMs) | 0;
+    // Far ahead means so long ago that the clock has wrapped. Workers' clocks differ by a turn.
+    return backlogMs < 0 || backlogMs > 2 * MAX_BACKLOG_MS ? 0 : backlogMs;
+  }
+
   #count(tag: number, nowMs: number): boolean {
     const table = this.#table;
     const at = 2 * (tag & (ENTRIES - 1));
-    let backlogMs = (table[at + 1] - nowMs) | 0;
-    // Far ahead means so long ago that the clock has wrapped. Workers' clocks differ by a turn.
-    if (backlogMs < 0 || backlogMs > 2 * MAX_BACKLOG_MS) backlogMs = 0;
+    let backlogMs = this.#backlogMs(at, nowMs);
     if (table[at] !== tag) {
       // A stranger wears a rival down and does not replace it, so a scan cannot hide a crowd.
       if (backlogMs > VOTE_MS) {

@@ -14,6 +14,9 @@ import { blockCeiling, Reads } from "./reads.ts";
 import { BLOCK_BYTES, Store } from "./store.ts";
 import type { HotOptions } from "./types.ts";
 
+/** A crowd that starts a file this small will finish it, so its leaders need not wait for votes. */
+const MAX_SEGMENT_BYTES = 16 << 20;
+
 interface Tier {
   readonly popularity: Popularity;
   readonly store: Store;
@@ -81,7 +84,8 @@ class Reader implements OpenFile, OpenListener {
       const { nowMs } = this.#options.clock;
       let hot = false;
       if (end > this.#votedUpTo) {
-        hot = tier.popularity.vote(this.#hash, Math.max(offset, this.#votedUpTo), end, nowMs);
+        hot = tier.popularity.vote(this.#hash, Math.max(offset, this.#votedUpTo), end, nowMs) ||
+          (file.size <= MAX_SEGMENT_BYTES && tier.popularity.startIsHot(this.#hash, nowMs));
         this.#votedUpTo = end;
       }
       if (hot || tier.store.mayHold(this.#hash, offset, nowMs)) {

@@ -44,6 +44,15 @@ Deno.test("a catalogue of 12,000 files stays cold, in a cycle of 2 s or at rando
     }
   }));
 
+test("a crowd at a segment's start makes the rest hot, but not the rest of a film", {}, (rig) => {
+  for (const [name, size, admitted] of [["segment", 1 << 20, 64 * KIB], ["film", 1 << 30, 0]]) {
+    rig.add(name, size);
+    for (let viewer = 0; viewer < 10; viewer++) rig.view(name, 0, 32 * KIB);
+    rig.run();
+    assert.equal(rig.measure(() => rig.view(name, 512 * KIB, 576 * KIB)).admitted, admitted);
+  }
+});
+
 test("a scan, even by a crowd, leaves what is being hit", { hotBytes: 512 * KIB }, (rig) => {
   rig.add("live", 200_000);
   rig.add("scanned", 3_000_000);
