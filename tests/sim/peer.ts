@@ -305,6 +305,7 @@ export class Peer {
     this.#world.trace(">", this.port, fields);
     const frame = tcpFrame(this.host, SERVER[version], segment);
     if (random.chance(damage)) frame[frame.length - random.between(1, segment.length)] ^= 0x10;
-    this.up.carry(frame.length, () => link.deliver(frame));
+    const bareAck = fields.flags === "A" && !fields.sacks?.length;
+    this.up.carry(frame.length, () => link.deliver(frame), bareAck);
   }
 }

@@ -16,7 +16,8 @@ export function simulate(seed) {
   using world = new World(randomServer(random, seed));
   const { storage, events } = world;
   const slowestMs = random.pick([0.1, 0.1, 2, 30, 400]);
-  storage.latencyMs = () => 0.02 + (random.chance(0.1) ? slowestMs : 0.3) * random.fraction();
+  const fastestMs = random.pick([0.02, 0.02, 0.02, 20]);
+  storage.latencyMs = () => fastestMs + (random.chance(0.1) ? slowestMs : 0.3) * random.fraction();
   storage.coldLookups = 0.2;
   storage.errorRate = random.pick([0, 0, 0, 0.01]);
 
@@ -106,12 +107,15 @@ function addViewer(world, random, count) {
     mtu: random.pick([Infinity, Infinity, Infinity, 1400, version === 4 ? 900 : 1280]),
     icmp: random.chance(0.6),
     damage: random.pick([0, 0, 0.02]),
-    up: randomLane(random, delayMs),
+    up: { ...randomLane(random, delayMs), thinMs: random.pick([0, 0, 0, 2, 20]) },
     down: {
       ...randomLane(random, delayMs),
       bytesPerMs: random.pick([Infinity, 25_000, 1000, 200]),
       queueMs: random.pick([10, 100]),
       markMs: random.pick([2, Infinity]),
+      policer: random.chance(0.15)
+        ? { bytesPerMs: random.pick([60, 600]), bucketBytes: random.pick([10_000, 100_000]) }
+        : null,
     },
     pipelined: random.chance(0.3),
     thinkMs: random.pick([0, 0, 3000]),
@@ -157,6 +161,8 @@ function strike({ events, storage, nowMs }, random, viewer) {
     () => viewer.leave(),
     () => viewer.updateKey(),
     () => peer.up.downUntilMs = peer.down.downUntilMs = nowMs + random.pick([50, 1000, 6000]),
+    () => random.pick([peer.up, peer.down]).stalledUntilMs = nowMs + random.pick([150, 2000]),
+    () => peer.down.nextLateMs = random.pick([15, 500]),
     () => {
       peer.paused = true;
       events.after(random.pick([100, 5000, 20_000]), () => peer.resume());

@@ -16,6 +16,9 @@ export class Viewer {
   responses = 0;
   /** When the last body was complete. */
   finishedAtMs = NaN;
+  /** How long each response took from the latest request. */
+  responseTimesMs = [];
+  #requestedAtMs = NaN;
   #world;
   #requested = 0;
   #head = "";
@@ -82,6 +85,7 @@ export class Viewer {
 
   #request() {
     const { name, range, method = "GET", close, padding = 0 } = this.requests[this.#requested++];
+    this.#requestedAtMs = this.#world.nowMs;
     const text =
       `${method} /${name} HTTP/1.1\r\nHost: sim\r\nCookie: a=${"x".repeat(padding)}\r\n` +
       (range ? `Range: bytes=${range[0]}-${range[1] - 1}\r\n` : "") +
@@ -129,6 +133,7 @@ export class Viewer {
   #onResponse() {
     this.#body = null;
     this.finishedAtMs = this.#world.nowMs;
+    this.responseTimesMs.push(this.finishedAtMs - this.#requestedAtMs);
     if (++this.responses < this.requests.length) {
       if (this.options.pipelined) return;
       this.#world.events.after(this.options.thinkMs ?? 0, () => this.running && this.#request());
