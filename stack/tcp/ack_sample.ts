@@ -34,6 +34,8 @@ export class AckSample {
   rttMs = -1.5;
   /** Whether any range that it covers had been sent again. */
   coversResent = false;
+  /** Whether one of those was sent long enough ago for that copy to be what arrived. */
+  mayBeResend = false;
   /** The delivery rate, or zero. */
   bytesPerMs = 0.5;
   #minRttMs = 0.5;
@@ -48,7 +50,7 @@ export class AckSample {
     this.lowestOriginalEnd = Infinity;
     this.newest = null;
     this.rttMs = -1;
-    this.coversResent = false;
+    this.coversResent = this.mayBeResend = false;
   }
 
   /** Counts a range that has newly arrived, which `sent` last transmitted. */
@@ -60,6 +62,7 @@ export class AckSample {
       this.coversResent = true;
       // Too soon for the retransmission: an earlier copy arrived (RFC 8985, section 6.2, step 2).
       if (ageMs < this.#minRttMs) return;
+      this.mayBeResend = true;
     } else {
       this.lowestOriginalEnd = Math.min(this.lowestOriginalEnd, end);
       if (this.rttMs < 0 || ageMs < this.rttMs) this.rttMs = ageMs;

@@ -7,7 +7,6 @@ import type { SendState } from "./send_state.ts";
 
 /** Half a disk block: less room than this rounds to nothing. */
 export const MIN_MARK_BYTES = 2048;
-const MAX_RESEND_STEP_BYTES = 64 * 1024;
 
 export class Allowance {
   readonly pacer: Pacer = new Pacer();
@@ -45,18 +44,18 @@ export class Allowance {
   }
 
   /**
-   * How much of a hole of `lost` bytes may go. Resent a segment at a time, its records would be read
-   * again for each. So it goes in steps of the read mark, and any excess delays the next.
+   * How much of `lost` bytes may go, in whole segments. Resent one at a time, their records would be
+   * read again for each, so they wait for the read mark. An `urgent` segment waits for nothing.
    */
   forResend(lost: number, urgent: boolean): number {
-    const { mss } = this.#state;
+    const { mss, pipe } = this.#state;
     const open = this.#openWindow();
     this.#refillPacer();
-    const allowed = open > 0 && this.pacer.allows(Math.min(lost, open));
+    const mark = pipe === 0 || urgent ? mss : Math.max(1, Math.floor(this.#readMark() / mss)) * mss;
+    const allowed = open >= Math.min(lost, mark) && this.pacer.allows(Math.min(lost, open));
     if (!allowed && !urgent) return 0;
-    const step = Math.min(this.#readMark(), this.#congestion.window, MAX_RESEND_STEP_BYTES);
-    const bytes = allowed ? Math.max(step, Math.min(open, this.pacer.credit)) : step;
-    return Math.min(lost, Math.max(1, Math.floor(bytes / mss)) * mss);
+    const bytes = allowed ? Math.min(open, this.pacer.credit + 1) : 0;
+    return bytes >= lost ? lost : Math.min(lost, Math.max(1, Math.floor(bytes / mss)) * mss);
   }
 
   /** Whether `room` in the peer's window is too little for a read, beside what it has offered. */

@@ -18,8 +18,10 @@ const RENO_ALPHA = 3 * (1 - BETA) / (1 + BETA);
 const FIRST_START_PACE = 3;
 const SLOW_START_PACE = 2;
 const AVOIDANCE_PACE = 1.2;
-/** Idleness is counted in timeouts with RFC 6298's floor. Our own, lower one is for repairing loss. */
-const MIN_IDLE_MS = 1000;
+/** A player's pauses are shorter than this, and its path is the same after them (RFC 7661). */
+const WINDOW_HALF_LIFE_MS = 30_000;
+/** Before any loss, the window grows by at least this much in a round trip, as Linux's does. */
+const SEARCH_GROWTH = 0.05;
 
 /** A stretch of congestion avoidance, and its curve (RFC 9438, section 4.2). */
 interface Epoch {
@@ -29,6 +31,15 @@ interface Epoch {
   readonly plateau: number;
   /** W_est. */
   renoWindow: number;
+}
+
+/** What to go back to if an episode turns out spurious (section 4.9). */
+interface Saved {
+  readonly ssthresh: number;
+  readonly maxWindow: number;
+  readonly priorWindow: number;
+  readonly epoch: Epoch | null;
+  readonly hyStart: HyStart | null;
 }
 
 /** CUBIC (RFC 9438) with HyStart++ and proportional rate reduction. */
@@ -42,8 +53,7 @@ export class Cubic implements CongestionControl {
   #epoch: Epoch | null = null;
   #hyStart: HyStart | null = new HyStart();
   #prr: Prr | null = null;
-  /** What to go back to if the episode turns out spurious (section 4.9). */
-  #undo: { ssthresh: number; maxWindow: number; epoch: Epoch | null } | null = null;
+  #undo: Saved | null = null;
   /** The most that was in flight lately, and the position whose ACK makes that stale. */
   #peakPipe = 0;
   #peakUntil = 0;
@@ -60,7 +70,7 @@ export class Cubic implements CongestionControl {
     if (this.#hyStart !== null) gain = FIRST_START_PACE;
     // During a reduction the window follows the pipe, which can be empty.
     const window = this.#prr === null ? this.window : Math.max(this.window, this.#ssthresh);
-    return gain * window / this.#state.rtt.smoothedMs;
+    return gain * window / this.#state.rtt.recentMs;
   }
 
   get burstMs(): number {
@@ -98,7 +108,13 @@ export class Cubic implements CongestionControl {
     const state = this.#state;
     if (first) {
       const window = this.window;
-      this.#undo = { ssthresh: this.#ssthresh, maxWindow: this.#maxWindow, epoch: this.#epoch };
+      this.#undo = {
+        ssthresh: this.#ssthresh,
+        maxWindow: this.#maxWindow,
+        priorWindow: this.#priorWindow,
+        epoch: this.#epoch,
+        hyStart: this.#hyStart,
+      };
       // Fast convergence (section 4.7).
       this.#maxWindow = window < this.#maxWindow ? window * (1 + BETA) / 2 : window;
       this.#priorWindow = window;
@@ -121,16 +137,18 @@ export class Cubic implements CongestionControl {
     this.window = Math.max(this.window, this.#priorWindow);
     this.#ssthresh = this.#undo.ssthresh;
     this.#maxWindow = this.#undo.maxWindow;
+    this.#priorWindow = this.#undo.priorWindow;
     this.#epoch = this.#undo.epoch;
+    this.#hyStart = this.#undo.hyStart;
     this.#undo = null;
   }
 
-  /** The window halves for each timeout's worth of idleness (RFC 2861), and remembers its size. */
+  /** The pace keeps the window from leaving in one burst, so only a long pause shrinks it. */
   onRestart(idleMs: number): void {
-    const { rtt, mss } = this.#state;
+    const { mss } = this.#state;
     if (this.#epoch !== null) this.#epoch.startMs += idleMs;
     this.#lastAckMs += idleMs;
-    const halvings = Math.floor(idleMs / Math.max(rtt.timeoutMs, MIN_IDLE_MS));
+    const halvings = Math.floor(idleMs / WINDOW_HALF_LIFE_MS);
     if (halvings === 0 || this.window <= initialWindow(mss)) return;
     this.#ssthresh = Math.max(this.#ssthresh, this.window * 0.75);
     this.window = Math.max(initialWindow(mss), this.window / 2 ** halvings);
@@ -138,7 +156,9 @@ export class Cubic implements CongestionControl {
   }
 
   #slowStart(sample: AckSample): void {
-    const share = this.#hyStart === null ? 1 : this.#hyStart.onAck(sample, this.#state);
+    const share = this.#hyStart === null
+      ? 1
+      : this.#hyStart.onAck(sample, this.#state, this.window);
     if (share === 0) {
       this.#ssthresh = this.window;
       this.#hyStart = null;
@@ -163,7 +183,8 @@ export class Cubic implements CongestionControl {
 
     const seconds = (sample.nowMs + rtt.minimumMs - epoch.startMs) / 1000 - epoch.plateauSeconds;
     const curve = epoch.plateau + C * mss * seconds * seconds * seconds;
-    const target = Math.max(window, Math.min(curve, 1.5 * window));
+    const least = this.#priorWindow === 0 ? window * (1 + SEARCH_GROWTH) : window;
+    const target = Math.max(least, Math.min(curve, 1.5 * window));
     const grown = Math.max(window + (target - window) * Math.min(share, 1), epoch.renoWindow);
     this.window = Math.min(grown, MAX_WINDOW_BYTES);
   }

@@ -10,12 +10,17 @@ export class Prr {
   readonly #startSentBytes: number;
   /** prr_delivered. */
   #delivered = 0;
+  /** What may go beyond that: the fast retransmit, and a segment for each safe ACK. */
+  #extra: number;
 
   constructor(state: SendState, ssthresh: number, startFlight: number) {
     this.#state = state;
     this.#ssthresh = ssthresh;
     this.#startFlight = startFlight;
     this.#startSentBytes = state.sentBytes;
+    // At a response's end few ACKs are left to clock the repair, but the window has room for it.
+    const outstanding = state.next - state.unacknowledged;
+    this.#extra = Math.max(state.mss, Math.min(outstanding, ssthresh - outstanding));
   }
 
   /** The window after this ACK. */
@@ -27,8 +32,8 @@ export class Prr {
       return pipe + Math.max(0, this.#delivered * this.#ssthresh / this.#startFlight - out);
     }
     // Slow start back up to ssthresh only while recovery is making progress and losing no more.
-    const safe = sample.advancedBytes > 0 && sample.lostBytes === 0;
-    const limit = Math.max(this.#delivered - out, sample.deliveredBytes) + (safe ? mss : 0);
-    return Math.min(this.#ssthresh, pipe + limit);
+    if (sample.advancedBytes > 0 && sample.lostBytes === 0) this.#extra += mss;
+    // Bytes leave in bursts, so what one ACK allowed is carried to the next, and so is any excess.
+    return Math.min(this.#ssthresh, pipe + Math.max(0, this.#delivered + this.#extra - out));
   }
 }

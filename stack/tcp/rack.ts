@@ -15,6 +15,7 @@ export class Rack {
   #order = 0;
   #end = 0;
   #rttMs = 0.5;
+  #wasResend = false;
   /** RACK.fack. */
   #forwardAck = 0;
   #reorderingSeen = false;
@@ -36,7 +37,13 @@ export class Rack {
     if (this.#isAfterLatest(newest.order, sample.newestEnd)) {
       this.#order = newest.order;
       this.#end = sample.newestEnd;
+      this.#wasResend = newest.again;
     }
+  }
+
+  /** What was taken for a resend's ACK was the original's, and shows nothing sent since as lost. */
+  onOriginalArrived(): void {
+    if (this.#wasResend) this.#order = 0;
   }
 
   /** A needless retransmission widens the window, once a round trip (step 4). */
@@ -53,15 +60,18 @@ export class Rack {
   }
 
   /** Marks what is lost by now, and returns how many bytes that is (step 5). */
-  detect(nowMs: number, recovering: boolean): number {
+  detect({ nowMs }: AckSample, recovering: boolean): number {
     const scoreboard = this.#state.scoreboard;
     this.deadlineMs = Infinity;
-    // With no hole, nothing in flight was sent before something that has arrived.
-    if (scoreboard.sackedBytes === 0 && !recovering) return 0;
     const waitMs = this.#rttMs + this.#reorderingWindowMs(recovering);
     let lostBytes = 0;
     for (let run = scoreboard.first; run !== null; run = run.next) {
-      if (run.fate !== Fate.InFlight || this.#isAfterLatest(run.sent.order, run.end)) continue;
+      if (run.fate !== Fate.InFlight) continue;
+      if (this.#isAfterLatest(run.sent.order, run.end)) {
+        // Originals go in order, so all that follows one went later still.
+        if (run.sent.again) continue;
+        break;
+      }
       if (run.sent.atMs + waitMs <= nowMs + 1e-6) {
         lostBytes += run.end - run.start;
         scoreboard.mark(run, Fate.Lost);

@@ -2,8 +2,9 @@ import { ahead, Flag, type Segment } from "../wire/tcp.ts";
 import type { AckSample } from "./ack_sample.ts";
 import type { CongestionControl, CongestionSignal } from "./congestion.ts";
 import type { Negotiated } from "./context.ts";
+import { NewReno } from "./new_reno.ts";
 import type { Output } from "./output.ts";
-import { DUP_THRESH, Rack } from "./rack.ts";
+import { Rack } from "./rack.ts";
 import { MAX_RTO_MS } from "./rtt.ts";
 import { Fate } from "./scoreboard.ts";
 import type { SendState } from "./send_state.ts";
@@ -18,7 +19,10 @@ export class Recovery {
   episode: CongestionSignal | null = null;
   /** One segment may be resent now, whatever the window and the pace. */
   urgent = false;
-  readonly rack: Rack;
+  /** Whether the last ACK showed that a timeout was needless. */
+  timeoutUndone = false;
+  /** What finds losses: RACK if the peer has SACK. */
+  readonly #detector: Rack | NewReno;
   readonly #state: SendState;
   readonly #congestion: CongestionControl;
   readonly #output: Output;
@@ -26,6 +30,10 @@ export class Recovery {
   /** RecoveryPoint. */
   #episodeEnd = 0;
   #undo: Undo | null = null;
+  /** SND.UNA at the last timeout. */
+  #timedOutAt = -1;
+  /** Whether all that is marked lost was marked by a timeout alone, so that F-RTO applies. */
+  #onlySilence = false;
   /** TLP.end_seq, or -1 with no probe out, and TLP.is_retrans. */
   #probeEnd = -1;
   #probeResent = false;
@@ -35,7 +43,20 @@ export class Recovery {
     this.#congestion = congestion;
     this.#output = output;
     this.#agreed = agreed;
-    this.rack = new Rack(state);
+    this.#detector = agreed.sack ? new Rack(state) : new NewReno(state);
+  }
+
+  /** When `onReorderTimeout` is due, or Infinity. */
+  get deadlineMs(): number {
+    return this.#detector.deadlineMs;
+  }
+
+  /**
+   * Whether progress leaves the timeout running. NewReno mends one hole a round trip, so with many a
+   * timeout is the quicker way (RFC 6582, section 3.2, step 3).
+   */
+  get impatient(): boolean {
+    return this.#detector instanceof NewReno && this.#detector.partialAcks > 1;
   }
 
   /** Whether the next timeout should be a tail loss probe (RFC 8985, section 7.2). */
@@ -50,20 +71,32 @@ export class Recovery {
   /** Applies an ACK of `position`. `duplicate` is as RFC 5681 defines it. */
   onAck(segment: Segment, position: number, duplicate: boolean, sample: AckSample): void {
     const state = this.#state;
+    const detector = this.#detector;
+    this.timeoutUndone = false;
     if (position > state.unacknowledged) {
       sample.advancedBytes = position - state.unacknowledged;
       state.unacknowledged = position;
       state.scoreboard.acknowledge(position, sample);
-      // The originals behind a repaired hole arrived long ago, so their age is no round trip.
-      if (sample.coversResent) sample.rttMs = this.#echoedRttMs(segment);
     }
+    // The originals behind a repaired hole arrived long ago, so their age is no round trip.
+    const ambiguous = sample.coversResent;
     const dsack = this.#agreed.sack && segment.sackCount > 0 && this.#applySack(segment, sample);
-    if (!this.#agreed.sack) this.#countDuplicates(duplicate, sample);
+    // The ACK of a duplicate echoes the timestamp of whatever came before it.
+    if (ambiguous) sample.rttMs = dsack ? -1 : this.#echoedRttMs(segment);
+    if (detector instanceof NewReno) detector.onAck(duplicate, this.#repairing, sample);
+    else detector.onAck(sample);
     if (sample.rttMs >= 0) state.rtt.sample(sample.rttMs, sample.nowMs);
     state.delivery.onAck(sample, state.rtt.minimumMs);
-    this.rack.onAck(sample);
 
-    if (this.episode !== null) this.#checkEpisodeEnd(segment, sample);
+    const spurious = this.episode !== null && this.#provesSpurious(segment, sample);
+    if (detector instanceof Rack) {
+      if (spurious && !dsack) detector.onOriginalArrived();
+    } else if (sample.advancedBytes > 0) {
+      detector.onAdvance(spurious || !sample.mayBeResend, sample.nowMs);
+    }
+    // The ACK of the episode's last byte still echoes the old congestion mark.
+    const end = this.episode === "ecn" ? this.#episodeEnd + 1 : this.#episodeEnd;
+    if (this.episode !== null && (spurious || state.unacknowledged >= end)) this.#end(spurious);
     if (this.#probeEnd >= 0 && position >= this.#probeEnd) this.#judgeProbe(dsack, duplicate);
     this.#detectLosses(sample);
     if (this.#agreed.ecn && segment.has(Flag.ECE)) this.#onEcnEcho();
@@ -83,15 +116,19 @@ export class Recovery {
     if (state.scoreboard.first!.fate === Fate.Sacked) {
       state.scoreboard.markAll(Fate.Sacked, Fate.Lost);
     }
+    const repeated = this.episode === "timeout" && state.unacknowledged === this.#timedOutAt;
+    if (!repeated) this.#onlySilence = !this.#repairing;
+    this.#timedOutAt = state.unacknowledged;
+    if (this.#detector instanceof NewReno) this.#detector.onTimeout();
     this.resendAll();
-    this.#begin("timeout");
+    this.#begin("timeout", this.episode === null || (this.episode === "timeout" && !repeated));
   }
 
   /** Takes everything in flight for lost, with no sign of congestion. */
   resendAll(): void {
     this.#state.scoreboard.markAll(Fate.InFlight, Fate.Lost);
     this.#state.duplicateBytes = 0;
-    this.rack.deadlineMs = Infinity;
+    this.#detector.deadlineMs = Infinity;
     this.urgent = true;
   }
 
@@ -107,10 +144,10 @@ export class Recovery {
     this.urgent = true;
   }
 
-  onResend(start: number, end: number): void {
+  onResend(start: number, end: number, nowMs: number): void {
     // Only now is a probe a retransmission: an ACK can overtake its read.
     if (end === this.#probeEnd) this.#probeResent = true;
-    if (this.#repairing) this.#undo?.onResend(start, end, this.#output.timestamp());
+    if (this.#repairing) this.#undo?.onResend(start, end, this.#output.timestamp(), nowMs);
   }
 
   /** The RTT by the timestamp that an ACK echoes (RFC 7323, section 4.1), or -1. */
@@ -145,27 +182,23 @@ export class Recovery {
   }
 
   #onDsack(left: number, right: number): void {
-    if (right !== this.#probeEnd) this.rack.onDsack();
+    if (right !== this.#probeEnd && this.#detector instanceof Rack) this.#detector.onDsack();
     if (this.#undo?.onDsack(left, right)) this.#end(true);
   }
 
-  /** Without SACK, each duplicate ACK stands for a segment that arrived (RFC 6937, section 3). */
-  #countDuplicates(duplicate: boolean, sample: AckSample): void {
-    const state = this.#state;
-    const before = state.duplicateBytes;
-    const change = duplicate ? state.mss : -Math.max(0, sample.advancedBytes - state.mss);
-    const most = Math.max(0, state.next - state.unacknowledged - state.mss);
-    state.duplicateBytes = Math.max(0, Math.min(before + change, most));
-    sample.deliveredBytes = Math.max(0, sample.deliveredBytes + state.duplicateBytes - before);
-  }
-
-  #checkEpisodeEnd(segment: Segment, sample: AckSample): void {
-    if (sample.advancedBytes === 0) return;
+  #provesSpurious(segment: Segment, sample: AckSample): boolean {
+    if (this.#undo === null) return false;
     const echo = this.#agreed.timestamps && segment.hasTimestamps ? segment.timestampEcho : null;
-    const spurious = this.#undo !== null && this.#undo.onAdvance(echo);
-    // The ACK of the episode's last byte still echoes the old congestion mark.
-    const end = this.episode === "ecn" ? this.#episodeEnd + 1 : this.#episodeEnd;
-    if (spurious || this.#state.unacknowledged >= end) this.#end(spurious);
+    const { rtt, unacknowledged } = this.#state;
+    const advances = sample.advancedBytes > 0;
+    // The least round trip may yet fall a little.
+    if (advances && this.#undo.onAdvance(sample.nowMs - 0.75 * rtt.minimumMs, echo)) return true;
+    if (this.episode !== "timeout" || !this.#onlySilence) return false;
+    // F-RTO (RFC 5682, step 3b): something from before the timeout has arrived since. Without SACK,
+    // originals that are acknowledged with a resend may have been there all along.
+    if (this.#agreed.sack && sample.lowestOriginalEnd <= this.#episodeEnd) return true;
+    const second = advances && unacknowledged - sample.advancedBytes > this.#timedOutAt;
+    return second && !sample.mayBeResend && unacknowledged <= this.#episodeEnd;
   }
 
   /** A probe that was the only copy to arrive repaired a loss (RFC 8985, section 7.4.2). */
@@ -181,41 +214,23 @@ export class Recovery {
   }
 
   #detectLosses(sample: AckSample): void {
-    sample.lostBytes = this.#agreed.sack
-      ? this.rack.detect(sample.nowMs, this.#repairing)
-      : this.#detectWithoutSack(sample);
-    if (sample.lostBytes > 0 && !this.#repairing) {
-      this.urgent = true;
-      this.#begin("loss");
-    }
-  }
-
-  /** NewReno (RFC 6582): three duplicates, or a partial ACK, mean that the first segment is lost. */
-  #detectWithoutSack(sample: AckSample): number {
-    const { scoreboard, duplicateBytes, mss, unacknowledged } = this.#state;
-    const first = scoreboard.first;
-    if (first === null || first.fate !== Fate.InFlight) return 0;
-    const lost = this.episode === "loss"
-      ? sample.advancedBytes > 0
-      : !this.#repairing && duplicateBytes >= DUP_THRESH * mss &&
-        (unacknowledged > this.#episodeEnd || this.#episodeEnd === 0);
-    if (!lost) return 0;
-    scoreboard.split(first, first.start + mss);
-    scoreboard.mark(first, Fate.Lost);
-    this.urgent = true;
-    return first.end - first.start;
+    sample.lostBytes = this.#detector.detect(sample, this.#repairing);
+    if (sample.lostBytes === 0) return;
+    this.urgent ||= this.episode !== "loss" || !this.#agreed.sack;
+    // What is lost after a timeout was sent since, so it is new congestion (RFC 8985, section 9.3).
+    // A loss in the window that ECN has already reduced is the same congestion.
+    if (this.episode !== "loss") this.#begin("loss", this.episode !== "ecn");
   }
 
   /** The network says that it is congested, so no reduction is undone (RFC 3168, section 6.1.2). */
   #onEcnEcho(): void {
-    if (this.episode === null) this.#begin("ecn");
+    if (this.episode === null) this.#begin("ecn", true);
     this.#undo = null;
   }
 
-  #begin(signal: CongestionSignal): void {
-    const first = this.episode === null;
+  /** `first` says that this is the first signal of this congestion. */
+  #begin(signal: CongestionSignal, first: boolean): void {
     if (first) this.#undo = signal === "ecn" ? null : new Undo(this.#state.scoreboard.first!);
-    // A loss in the window that ECN has already reduced is the same congestion.
     if (first || signal === "timeout") this.#congestion.onCongestion(signal, first);
     this.episode = signal;
     this.#state.acksLate = false;
@@ -229,13 +244,14 @@ export class Recovery {
     if (spurious) {
       this.#undo = null;
       this.urgent = false;
+      this.timeoutUndone = this.episode === "timeout";
       // What really is lost, RACK marks again, and a new episode begins.
       for (let run = state.scoreboard.first; run !== null; run = run.next) {
         const sentInWindow = run.end <= Math.min(state.highest, state.windowEdge);
         if (run.fate === Fate.Lost && sentInWindow) state.scoreboard.mark(run, Fate.InFlight);
       }
-    } else if (this.#repairing) {
-      this.rack.onRecovered();
+    } else if (this.#repairing && this.#detector instanceof Rack) {
+      this.#detector.onRecovered();
     }
     this.episode = null;
     state.duplicateBytes = 0;

@@ -9,9 +9,13 @@ const FLOOR_MS = 0.01;
 
 /** The round-trip estimate and the retransmission timeout (RFC 6298). */
 export class Rtt {
-  /** SRTT. Until the first sample, a guess for pacing. */
+  /** SRTT. Until the first sample it is a guess, as `recentMs` is. */
   smoothedMs = 100.5;
   minimumMs = Infinity;
+  /** The least of this round trip and the last. Unlike SRTT, a stall leaves it as it was. */
+  recentMs = 100.5;
+  #roundMinimumMs = Infinity;
+  #roundStartMs = -Infinity;
   /** RTTVAR. */
   #variationMs = 0.5;
   #minimumAtMs = 0.5;
@@ -38,6 +42,13 @@ export class Rtt {
       this.smoothedMs = rttMs;
       this.#variationMs = rttMs / 2;
     }
+    if (nowMs - rttMs >= this.#roundStartMs) {
+      this.recentMs = this.#roundMinimumMs;
+      this.#roundMinimumMs = Infinity;
+      this.#roundStartMs = nowMs;
+    }
+    this.#roundMinimumMs = Math.min(this.#roundMinimumMs, rttMs);
+    this.recentMs = Math.min(this.recentMs, rttMs);
     if (rttMs <= this.minimumMs || nowMs - this.#minimumAtMs > MIN_RTT_LIFETIME_MS) {
       this.minimumMs = rttMs;
       this.#minimumAtMs = nowMs;

@@ -10,6 +10,7 @@ import { Bbr } from "./bbr.ts";
 import type { CongestionControl } from "./congestion.ts";
 import type { Negotiated, TcpContext } from "./context.ts";
 import { Cubic } from "./cubic.ts";
+import { Holes } from "./holes.ts";
 import type { Output } from "./output.ts";
 import { PathMtu } from "./path_mtu.ts";
 import { Recovery } from "./recovery.ts";
@@ -22,8 +23,6 @@ const MAX_TIMEOUT_RESTARTS = 3;
 
 export class Sender {
   readonly state: SendState;
-  /** Valid after `lostBytes` returned more than zero. */
-  lostPosition = 0;
   /** When the peer last took new data, or when there was first something for it to take. */
   progressAtMs = 0.5;
   readonly #context: TcpContext;
@@ -34,10 +33,9 @@ export class Sender {
   readonly #recovery: Recovery;
   readonly #timer: RetransmitTimer;
   readonly #allowance: Allowance;
+  readonly #holes: Holes;
   /** What the user last said that it had to send, less what it has committed since. */
   #wanted = 0;
-  /** How much at `lostPosition` the user has been told that it may fetch again. */
-  #offeredBytes = 0;
   /** A tail loss probe may take one segment of new data beyond the window. */
   #probeCredit = false;
   /** The peer's window stayed narrow for a whole timeout, so it is used as it is. */
@@ -63,6 +61,7 @@ export class Sender {
     this.#recovery = new Recovery(state, this.#congestion, output, agreed);
     this.#timer = new RetransmitTimer(state, context.limits);
     this.#allowance = new Allowance(context, state, this.#congestion);
+    this.#holes = new Holes(state, this.#allowance, this.#recovery);
     this.#windowSequence = agreed.peerSequence;
     this.#sentAtMs = nowMs;
   }
@@ -70,6 +69,11 @@ export class Sender {
   /** What the peer's window has left for new bytes. */
   get room(): number {
     return Math.max(0, this.state.windowEdge - this.state.committed);
+  }
+
+  /** Valid after `lostBytes` returned more than zero. */
+  get lostPosition(): number {
+    return this.#holes.position;
   }
 
   /** Whether the user may now get more from `grant` or `lostBytes` than when it last asked. */
@@ -100,7 +104,7 @@ export class Sender {
 
   get deadlineMs(): number {
     const { resumeAtMs } = this.#allowance.pacer;
-    return Math.min(this.#timer.deadlineMs, this.#recovery.rack.deadlineMs, resumeAtMs);
+    return Math.min(this.#timer.deadlineMs, this.#recovery.deadlineMs, resumeAtMs);
   }
 
   capRate(bytesPerSecond: number): void {
@@ -148,36 +152,11 @@ export class Sender {
       this.#transmitAgain(run, null, 0);
       return 0;
     }
-
-    let end = run.end;
-    for (let next = run.next; next?.fate === Fate.Lost; next = next.next) end = next.end;
-    end = Math.min(end, this.#finPosition);
-    const lost = Math.min(end, state.windowEdge) - run.start;
-    // A window that opens by scraps would cost a read and a run for each (RFC 9293, 3.8.6.2.1).
-    const scrap = state.windowEdge < end && (lost < state.mss || state.scoreboard.full);
-    if (scrap && state.pipe > 0) {
-      this.#offeredBytes = 0;
-      return 0;
-    }
-    // An offer stands until it is used up, which takes several fetches if it spans chunks.
-    if (run.start !== this.lostPosition || this.#offeredBytes === 0) {
-      this.lostPosition = run.start;
-      this.#offeredBytes = this.#allowance.forResend(lost, this.#recovery.urgent);
-    }
-    return Math.min(lost, this.#offeredBytes);
+    return this.#holes.offer(run, this.#finPosition);
   }
 
   commitResend(bytes: number): void {
-    const scoreboard = this.state.scoreboard;
-    const end = this.lostPosition + bytes;
-    for (let run = scoreboard.firstLost(); run !== null && run.start < end; run = run.next) {
-      scoreboard.split(run, end);
-      scoreboard.mark(run, Fate.Refetching);
-    }
-    this.lostPosition = end;
-    this.#offeredBytes -= bytes;
-    this.#recovery.urgent = false;
-    this.#allowance.spend(bytes);
+    this.#holes.commit(bytes);
   }
 
   send(position: number, data: Gather): void {
@@ -219,15 +198,18 @@ export class Sender {
     if (sample.advancedBytes > 0) {
       this.progressAtMs = timers.nowMs;
       this.#output.route.confirm();
-      this.#timeoutRestarts = 0;
       if (sample.rttMs >= 0) timer.backoff = 0;
-      timer.stop();
+      const { impatient } = this.#recovery;
+      this.#timeoutRestarts = impatient ? MAX_TIMEOUT_RESTARTS : 0;
+      if (!impatient) timer.stop();
       if (position > this.#reportRttAt && sample.rttMs >= 0) {
         this.#reportRttAt = state.next;
         metrics.observe(Histogram.roundTrip, sample.rttMs);
       }
-      if (this.#path.onProgress(timers.nowMs)) state.mss = this.#path.mss;
+      this.#path.onProgress(position, timers.nowMs);
     }
+    if (this.#recovery.timeoutUndone) this.#path.onTimeoutUndone();
+    state.mss = this.#path.mss;
     if (windowChanged && timer.kind === "persist" && state.windowEdge > state.unacknowledged) {
       timer.backoff = 0;
       timer.stop();
@@ -239,7 +221,7 @@ export class Sender {
   onPacketTooBig(position: number, mtu: number): void {
     const state = this.state;
     if (position < state.unacknowledged || position >= state.highest) return;
-    if (!this.#path.lower(mtu, this.#context.timers.nowMs)) return;
+    if (!this.#path.onTooBig(mtu, this.#context.timers.nowMs)) return;
     state.mss = this.#path.mss;
     this.#recovery.resendAll();
   }
@@ -260,7 +242,7 @@ export class Sender {
     const nowMs = timers.nowMs;
     const { pacer } = this.#allowance;
     if (pacer.resumeAtMs <= nowMs) pacer.resumeAtMs = Infinity;
-    if (this.#recovery.rack.deadlineMs <= nowMs) {
+    if (this.#recovery.deadlineMs <= nowMs) {
       sample.begin(nowMs, this.state.pipe, this.state.rtt.minimumMs);
       this.#recovery.onReorderTimeout(sample);
       this.#keepTimerRunning();
@@ -296,9 +278,16 @@ export class Sender {
     const fits = Math.max(start, Math.min(end, state.windowEdge));
     const sent = state.delivery.transmit(nowMs, false, scoreboard.first === null);
     state.next = end;
-    if (start < fits) {
-      scoreboard.append(start, fits, Fate.InFlight, sent);
-      this.#emit(start, fits, data, 0, false);
+    const probeBytes = this.#path.startProbe(start, fits, nowMs);
+    if (probeBytes > 0) {
+      scoreboard.append(start, start + probeBytes, Fate.InFlight, sent);
+      state.mss = probeBytes;
+      this.#emit(start, start + probeBytes, data, 0, false);
+      state.mss = this.#path.mss;
+    }
+    if (start + probeBytes < fits) {
+      scoreboard.append(start + probeBytes, fits, Fate.InFlight, sent);
+      this.#emit(start + probeBytes, fits, data, probeBytes, false);
     }
     if (fits < end) scoreboard.append(fits, end, Fate.Lost, sent);
     if (!this.#timer.running) this.progressAtMs = nowMs;
@@ -316,7 +305,8 @@ export class Sender {
     scoreboard.mark(run, Fate.InFlight);
     run.sent = delivery.transmit(timers.nowMs, true, false);
     metrics.add(Counter.retransmits, Math.ceil((run.end - run.start) / mss));
-    this.#recovery.onResend(run.start, run.end);
+    this.#recovery.onResend(run.start, run.end, timers.nowMs);
+    this.#path.onResend(run.start, run.end, timers.nowMs);
     this.#emit(run.start, run.end, data, skip, true);
     const restart = run.start === unacknowledged && this.#timeoutRestarts++ < MAX_TIMEOUT_RESTARTS;
     if (restart || this.#timer.kind === "persist") this.#timer.stop();
@@ -370,21 +360,15 @@ export class Sender {
       this.#recovery.probe(this.#probeCredit);
       timer.startTimeout(nowMs);
     } else {
-      if (!this.#waitsForDisk(state.scoreboard.first)) {
+      if (!this.#holes.waitsForDisk(state.scoreboard.first)) {
         this.#context.metrics.add(Counter.retransmitTimeouts);
         timer.backoff++;
-        this.#path.onTimeout(nowMs);
+        this.#path.onTimeout();
         state.mss = this.#path.mss;
         this.#probeCredit = false;
         this.#recovery.onTimeout();
       }
       timer.startTimeout(nowMs);
     }
-  }
-
-  /** Whether a hole is being read or waits for a buffer. Silence is then not the network's fault. */
-  #waitsForDisk(run: Run): boolean {
-    return run.fate === Fate.Refetching ||
-      (run.fate === Fate.Lost && run.start === this.lostPosition && this.#offeredBytes > 0);
   }
 }

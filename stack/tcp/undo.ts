@@ -1,7 +1,7 @@
 import { ahead } from "../wire/tcp.ts";
 import { Fate, type Run } from "./scoreboard.ts";
 
-/** Finds out whether an episode of recovery was needless, by timestamps or by D-SACK. */
+/** Finds out whether an episode of recovery was needless, by timing, timestamps or D-SACK. */
 export class Undo {
   /** The episode's range: from SND.UNA at its start to the highest byte resent. */
   readonly #start: number;
@@ -10,6 +10,7 @@ export class Undo {
   #unexplainedBytes = 0;
   /** Our timestamp on the first retransmission, or null before it. */
   #firstTimestamp: number | null = null;
+  #firstAtMs = Infinity;
   /** Whether the next ACK to advance can tell an original from this episode's retransmission. */
   #nextAckTells: boolean;
 
@@ -19,7 +20,8 @@ export class Undo {
     this.#nextAckTells = first.fate === Fate.Lost && !first.sent.again;
   }
 
-  onResend(start: number, end: number, timestamp: number): void {
+  onResend(start: number, end: number, timestamp: number, nowMs: number): void {
+    this.#firstAtMs = Math.min(this.#firstAtMs, nowMs);
     this.#firstTimestamp ??= timestamp;
     this.#unexplainedBytes += end - start;
     this.#end = Math.max(this.#end, end);
@@ -33,13 +35,13 @@ export class Undo {
   }
 
   /**
-   * Whether the first ACK to advance was for an original: nothing has been resent yet, or it echoes
-   * a timestamp from before the first retransmission (Eifel detection, RFC 3522).
+   * Whether the first ACK to advance was for an original: it answers something sent by `sentByMs`,
+   * before any resend, or echoes a timestamp from before the first (Eifel detection, RFC 3522).
    */
-  onAdvance(echo: number | null): boolean {
+  onAdvance(sentByMs: number, echo: number | null): boolean {
     if (!this.#nextAckTells) return false;
     this.#nextAckTells = false;
-    if (this.#firstTimestamp === null) return true;
+    if (this.#firstTimestamp === null || sentByMs < this.#firstAtMs) return true;
     return echo !== null && ahead(echo, this.#firstTimestamp) < 0;
   }
 }

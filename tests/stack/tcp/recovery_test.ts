@@ -157,13 +157,49 @@ scripted("a congestion mark is echoed until the peer has slowed down", (client) 
   expect([...client.send({ text: "T", flags: "AC" }), ...client.wait(50)], { flags: "A" });
 });
 
-scripted("after a pause the window starts small again", (client) => {
+function flightAfterPause(client, pauseMs) {
   const text = "GET /a HTTP/1.1\r\nHost: x\r\nRange: bytes=0-299999\r\n\r\n";
   let flight = client.connect().send({ text });
   let ack = 0;
   for (; flight.length > 0; flight = client.acknowledge(flight)) ack = flight.at(-1).end;
-  client.wait(5000);
-  assertNear(bytesIn([...client.send({ ack, text }), ...client.wait(RTT_MS)]), 10 * MSS);
+  client.wait(pauseMs);
+  return bytesIn([...client.send({ ack, text }), ...client.wait(RTT_MS)]);
+}
+
+scripted("after a player's pause the window stands", (client) => {
+  assert(flightAfterPause(client, 5000) > 30 * MSS);
+});
+
+scripted("after a long pause the window starts small again", (client) => {
+  assertNear(flightAfterPause(client, 200_000), 10 * MSS);
+}, { httpLimits: { idleTimeoutMs: 600_000 } });
+
+scripted("what was lost in a recovery is marked by the ACK that ends it", (client) => {
+  const flight = client.connect().send({ text: request("a", "Range: bytes=0-4999\r\n") });
+  client.wait(RTT_MS);
+  const sacks = [[flight[1].start, flight.at(-1).end]];
+  client.send({ sacks });
+  const [tail] = client.send({ sacks, text: request("small") });
+  const [again] = client.wait(300);
+  assert.equal(again.start, 0);
+  client.wait(RTT_MS);
+  assert.equal(client.send({ ack: tail.start })[0]?.start, tail.start);
+});
+
+scripted("neighbouring holes share a read, and only they are sent", (client, world) => {
+  const flight = client.connect().download();
+  const sacks = [[flight[4].start, flight.at(-1).end], [flight[2].start, flight[2].end]];
+  const again = resent(client.send({ ack: flight[0].end, sacks }), flight);
+  expect(again, { start: flight[1].start }, { start: flight[3].start });
+  assert.equal(world.counter("refetchBytes"), 4096);
+});
+
+scripted("without timestamps, the ACK of an original undoes a needless timeout", (client) => {
+  const flight = secondFlight(client);
+  const sent = client.wait(400);
+  sent.push(...client.send({ ack: flight[0].end }), ...client.send({ ack: flight[4].end }));
+  assert(resent(sent, flight).every(({ end }) => end <= flight[3].end));
+  assert(nextFlightBytes(client, [...flight, ...sent]) >= bytesIn(flight));
 });
 
 scripted("an ACK that overtakes a refetch drops it, and sending goes on", (client, world) => {
@@ -232,7 +268,7 @@ scripted("the ACK of an earlier episode's retransmission undoes nothing", (clien
   client.echo = second.ts[0];
   sent.push(...client.send({ ack: hole(5), sacks: [between(6, 10)] }), ...client.wait(RTT_MS / 2));
   client.echo = sent.at(-1).ts[0];
-  assertNear(nextFlightBytes(client, sent), 0.7 * 0.7 * bytesIn(flight));
+  assert(nextFlightBytes(client, sent) < 0.65 * bytesIn(flight), "both reductions stand");
 }, { ...READS_ON_DEMAND, client: { timestamps: true } });
 
 scripted("a window that opens a byte at a time draws no read for each", (client, world) => {
