@@ -1,7 +1,7 @@
 /** Runs several slow-path cells at once, each in networks of its own. */
 import { LoadClient } from "../load/clients.ts";
 import { coreTimes, sumOver } from "../rig/counters.ts";
-import { type Bench, Lab } from "../rig/lab.ts";
+import { type Bench, Lab, type Scheme } from "../rig/lab.ts";
 import { scope, sleep } from "../rig/process.ts";
 import type { WanCell, WanMeasured } from "../report/results.ts";
 import { type Server, startServer } from "../servers/start.ts";
@@ -22,7 +22,7 @@ interface Side {
   readonly server: Server;
 }
 
-/** The two servers' paths are twins, or in a contest the very same. */
+/** The two servers' paths are twins. */
 interface Pair extends WanJob {
   readonly penstock: Side;
   readonly nginx: Side;
@@ -30,7 +30,7 @@ interface Pair extends WanJob {
 }
 
 /** Has V8 compile the fast path, so that a slow first round trip is not blamed on TCP. */
-async function warmUp({ lab, server }: Side, { scheme }: WanCell): Promise<void> {
+export async function warmUp(lab: Lab, server: Server, scheme: Scheme): Promise<void> {
   const seconds = WARM_UP_SECONDS;
   const client = new LoadClient(lab, { address: server.address, scheme, connections: 8, seconds });
   using _child = client.child;
@@ -43,16 +43,14 @@ async function warmUp({ lab, server }: Side, { scheme }: WanCell): Promise<void>
 
 async function build(parts: DisposableStack, bench: Bench, job: WanJob, seed: number) {
   const { cell, paths } = job;
-  const labs = cell.contest
-    ? [parts.use(new Lab(bench, "cubic"))]
-    : [parts.use(new Lab(bench)), parts.use(new Lab(bench, cell.congestion))];
+  const labs = [parts.use(new Lab(bench)), parts.use(new Lab(bench, cell.congestion))];
   const start = async (lab: Lab, name: string): Promise<Side> => {
     return { lab, server: await startServer(lab, name, { ...cell, connections: paths }) };
   };
   const penstock = await start(labs[0], "penstock");
   // From RAM, so that nothing but its TCP sets its pace.
-  const nginx = await start(labs.at(-1)!, "nginx-ram");
-  await warmUp(penstock, cell);
+  const nginx = await start(labs[1], "nginx-ram");
+  await warmUp(penstock.lab, penstock.server, cell.scheme);
   const bufferBytes = BOTTLENECK_MEGABITS * 1000 / 8 * cell.rttMs;
   for (const lab of labs) {
     await lab.impair({

@@ -4,6 +4,7 @@
  */
 import { barChart, EFFICIENCY_TITLE, scaleChart, soakChart } from "./charts.ts";
 import { describe, ESTIMATE_ASSUMES, estimateTable, lossesTable, ratiosTable } from "./findings.ts";
+import { pathsTable } from "./paths.ts";
 import { figure, type Measured, type Results } from "./results.ts";
 import { judgeSoak } from "./soak.ts";
 import {
@@ -175,13 +176,19 @@ export const SECTIONS: Readonly<Record<string, Section>> = {
       [paths with a bottleneck](../benchmarks.md#slow-and-lossy-paths). The ratio is Penstock's over
       nginx's, with its standard error where a cell has several paths. Disk per byte is Penstock's,
       with refetches.`,
-    text: ({ wan = [] }) => wanTable(wan.filter((cell) => !cell.contest)),
+    text: ({ wan = [] }) => wanTable(wan),
+  },
+  paths: {
+    title: "Awkward paths",
+    about: `\`deno task bench:wan --only paths\`: CUBIC on twin paths of 20 Mb/s and 40 ms, with a
+      queue of one round trip. Each pair of figures is Penstock's, then nginx's.`,
+    text: ({ paths = [] }) => pathsTable(paths.filter((cell) => !cell.shared)),
   },
   fairness: {
     title: "Sharing a bottleneck",
-    about: `\`deno task bench:wan\`: one flow of ours and one kernel CUBIC flow start together and
-      share each bottleneck for 50 s.`,
-    text: ({ wan = [] }) => wanTable(wan.filter((cell) => cell.contest)),
+    about: `\`deno task bench:wan --only fairness\`: one flow of ours and one kernel CUBIC flow
+      start together and share each drop-tail queue for 30 s.`,
+    text: ({ paths = [] }) => pathsTable(paths.filter((cell) => cell.shared)),
   },
   soak: {
     title: "Soak",

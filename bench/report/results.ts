@@ -5,6 +5,7 @@ import { readIfPresent } from "../rig/counters.ts";
 import type { Congestion, Scheme } from "../rig/lab.ts";
 import type { Machine } from "../rig/machine.ts";
 import { median } from "../measure/statistics.ts";
+import type { PathMeasured } from "./paths.ts";
 
 export const PATHS = ["direct", "delay", "loss"] as const;
 /** Viewers bring `lines` of their own. */
@@ -99,8 +100,6 @@ export interface WanCell {
   readonly object: "long" | "chunks";
   readonly rttMs: number;
   readonly lossPercent: number;
-  /** The two servers' flows share each bottleneck. */
-  readonly contest: boolean;
 }
 
 export interface WanMeasured extends WanCell {
@@ -129,6 +128,7 @@ export interface Results {
   readonly machine?: Machine;
   readonly cells?: readonly Measured[];
   readonly wan?: readonly WanMeasured[];
+  readonly paths?: readonly PathMeasured[];
   readonly soak?: Soak;
 }
 
@@ -160,9 +160,10 @@ export function merge(old: Results, fresh: Results): Results {
     ...fresh,
     cells: replacing(old.cells, fresh.cells, (cell) => conditionsOf(cell) + cell.server),
     wan: replacing(old.wan, fresh.wan, (cell) => {
-      const { congestion, scheme, object, rttMs, lossPercent, contest } = cell;
-      return [congestion, scheme, object, rttMs, lossPercent, contest].join();
+      const { congestion, scheme, object, rttMs, lossPercent } = cell;
+      return [congestion, scheme, object, rttMs, lossPercent].join();
     }),
+    paths: replacing(old.paths, fresh.paths, (cell) => cell.name),
   };
 }
 
@@ -181,7 +182,7 @@ export function saveResults(path: string, fresh: Results): Results {
   // A line for each cell keeps the file short and its changes readable.
   Deno.writeTextFileSync(
     path,
-    text.replace(/\{"(suite|congestion)"|"(wan|soak)":/g, "\n$&") + "\n",
+    text.replace(/\{"(suite|congestion|name)"|"(wan|paths|soak)":/g, "\n$&") + "\n",
   );
   return JSON.parse(text);
 }

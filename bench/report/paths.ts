@@ -1,0 +1,46 @@
+/** The figures of `bench:wan`'s awkward paths, and their table. */
+import { mean, ratioOfMeans } from "../measure/statistics.ts";
+import { format, table } from "./tables.ts";
+
+export interface PathSide {
+  /** Goodput on each path, in Mb/s. */
+  readonly megabits: readonly number[];
+  readonly resentShare: number;
+  readonly peakQueueMs: number;
+}
+
+export interface PathMeasured {
+  readonly name: string;
+  readonly label: string;
+  readonly shared: boolean;
+  readonly seconds: number;
+  readonly penstock: PathSide;
+  readonly nginx: PathSide;
+  readonly errors: number;
+  readonly middleboxLateMs: number;
+  readonly middleboxDrops: number;
+}
+
+function both(show: (side: PathSide) => string): (cell: PathMeasured) => string {
+  return (cell) => `${show(cell.penstock)} / ${show(cell.nginx)}`;
+}
+
+/** Each pair of figures is Penstock's, then nginx's. */
+export function pathsTable(cells: readonly PathMeasured[]): string {
+  return table(cells, [
+    ["Path", (cell) => cell.label],
+    ["Paths", (cell) => `${cell.penstock.megabits.length}`],
+    ["Mb/s", both((side) => format(mean(side.megabits)))],
+    ["Ratio", (cell) => {
+      const { ratio, error } = ratioOfMeans(cell.penstock.megabits, cell.nginx.megabits);
+      return format(ratio) + (Number.isFinite(error) ? ` ± ${error.toFixed(2)}` : "");
+    }],
+    ["Resent", both((side) => `${(100 * side.resentShare).toFixed(1)}%`)],
+    ["Peak queue ms", both((side) => side.peakQueueMs.toFixed(0))],
+    ["Notes", (cell) =>
+      [
+        cell.errors && `${cell.errors} errors`,
+        (cell.middleboxDrops || cell.middleboxLateMs > 1) && "short of CPU",
+      ].filter(Boolean).join(", ") || "-"],
+  ]);
+}
