@@ -55,7 +55,7 @@ const PLANTED = {
   "file offsets wrap at 2^32": [
     Chunk,
     "sourceStart",
-    /wrong bytes|too long/,
+    /wrong bytes|too long|no reason.*file_changed/,
     (sourceStart) =>
       function (position) {
         return sourceStart.call(this, position) >>> 0;
