@@ -6,7 +6,7 @@ import type { Bench } from "./rig/lab.ts";
 import { chooseCores, requireNamespaces } from "./rig/machine.ts";
 import { closeScopes } from "./rig/process.ts";
 import { FIGURES, writeReport } from "./report/page.ts";
-import { type Results, saveResults } from "./report/results.ts";
+import { type Cell, type Results, saveResults } from "./report/results.ts";
 
 export const DOCS: string = fileURLToPath(new URL("../docs", import.meta.url));
 export const RESULTS = `${DOCS}/${FIGURES}/results.json`;
@@ -22,7 +22,7 @@ export const COMMON_FLAGS = {
 } as const;
 
 export const COMMON_HELP = `\
-  --catalogue DIR         Keep the catalogue (up to 12 GB) here, and reuse it
+  --catalogue DIR         Keep the catalogue (up to 16 GB) here, and reuse it
   --publish, --no-publish Merge into docs/performance/ and redraw the report. The default is to
                           do so unless a flag has changed what is measured.
   --json FILE             Also merge the figures into this file
@@ -82,12 +82,20 @@ export function setUp(parts: DisposableStack, values: CommonValues): Bench {
   };
 }
 
-/** Saves figures where the flags ask. Call it as they come, so an interruption loses few. */
-export function record(values: CommonValues, fresh: Results): void {
-  const harmless = ["catalogue", "json", "logs", "suite"];
+/**
+ * Saves figures where the flags ask. Call it as they come, so an interruption loses few. Unless a
+ * flag has changed what is measured, published cells that are `replaced` go.
+ */
+export function record(
+  values: CommonValues,
+  fresh: Results,
+  replaced?: (cell: Cell) => boolean,
+): void {
+  const harmless = ["catalogue", "json", "logs", "publish", "suite"];
   const standard = Object.keys(values).every((flag) => harmless.includes(flag));
   if (values.json) saveResults(values.json, fresh);
-  if (values.publish ?? standard) writeReport(DOCS, saveResults(RESULTS, fresh));
+  if (!(values.publish ?? standard)) return;
+  writeReport(DOCS, saveResults(RESULTS, fresh, standard ? replaced : undefined));
 }
 
 /** Runs a command that says whether all went well, and leaves nothing behind however it ends. */

@@ -20,6 +20,7 @@ import { scope } from "./rig/process.ts";
 import { writeReport } from "./report/page.ts";
 import { comparisonTable, progressLine } from "./report/tables.ts";
 import {
+  type Cell,
   conditionsOf,
   hasViewers,
   loadResults,
@@ -48,7 +49,7 @@ With no flags, runs every suite and redraws the report in docs/. Lists are joine
   --suite LIST            ${Object.keys(SUITES).join(", ")}
 
 These narrow a suite. Without --suite, they describe cells of your own:
-  --servers LIST          penstock,nginx-disk. Also nginx-malloc, nginx-ram, h2o-disk, h2o-ram,
+  --servers LIST          penstock,nginx-disk. Also nginx-ram, h2o-disk, h2o-ram,
                           deno-ram, PEER:SETTING, and penstock-CHANGE, where CHANGE is one of
                           ${CHANGES.join(", ")}
   --connections LIST      256
@@ -65,10 +66,10 @@ These narrow a suite. Without --suite, they describe cells of your own:
   --perf FILE             Profile the server's core during the window. Further runs add .2, .3...
   --steer                 Move each side's receive processing to its own core (RPS)
   --plan                  List the cells, and run nothing
-  --report                Redraw docs/performance.md and docs/performance/, and run nothing
+  --report                Redraw the report and the README's figures, and run nothing
 ${COMMON_HELP}
 
-Example: deno task bench --servers penstock --connections 1000 --runs 1 --perf perf.data`;
+Example: deno task bench --suite audience --workload audience --servers penstock --runs 1 --perf perf.data`;
 
 const FLAGS = {
   ...COMMON_FLAGS,
@@ -203,15 +204,16 @@ await runCommand(async () => {
   const denoFlags = [...symbols, ...common.denoFlags];
   const bench = { ...common, denoFlags, steer: values.steer ?? false };
   const machine = describeMachine(bench.cores);
-  let clean = true;
+  const measured: Measured[] = [];
+  const replaced = (cell: Cell) => !values.suite || planned.some((one) => one.suite === cell.suite);
   for (const [conditions, group] of groups) {
     console.log(`\n${conditions} (${Math.round(performance.now() / 1000)} s)`);
     const cells = await compare(bench, group, timing);
     console.log(comparisonTable(cells));
-    record(values, { machine, cells });
-    clean &&= cells.every((cell) =>
-      cell.failure !== "failed" && cell.runs.every((run) => run.errors === 0)
-    );
+    measured.push(...cells);
+    record(values, { machine, cells: measured }, replaced);
   }
-  return clean;
+  return measured.every((cell) =>
+    cell.failure !== "failed" && cell.runs.every((run) => run.errors === 0)
+  );
 });

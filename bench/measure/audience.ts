@@ -39,6 +39,8 @@ export async function measureAudience(bench: Bench, cell: Cell, run: RunOptions)
   lab.batchReceiving(TICK_MS);
   if (cell.server === FLOOR) return await measureFloor(lab, viewers, run);
 
+  // The kernel's default. With players' pauses, keeping the window floods their queues.
+  lab.network.server.sysctl("net.ipv4.tcp_slow_start_after_idle", 1);
   const paths = new Map(viewers.map(({ port, path }) => [port, path]));
   await lab.impair({ delayMs: [0, 0], paths, tickMs: TICK_MS, seed: run.seed });
   const segments = viewers.map((viewer) => viewer.segments);

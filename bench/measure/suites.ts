@@ -1,7 +1,7 @@
-/** The default matrix. Cells behind a headline claim run three or five times, the rest fewer. */
-import { PEERS } from "../servers/peers.ts";
+/** The default matrix. Cells behind a headline claim run three times, and the rest once. */
+import { NGINX_SWEEPS } from "../servers/peers.ts";
 import { type Cell, hasViewers } from "../report/results.ts";
-import { FLOOR, PENSTOCKS, TUNED } from "../servers/start.ts";
+import { FLOOR } from "../servers/start.ts";
 
 export interface Planned extends Cell {
   readonly runs: number;
@@ -40,113 +40,69 @@ export function times(runs: number, servers: readonly string[]): Record<string, 
 
 export const VIEWERS = 250;
 
-const FROM_DISK = ["penstock", "nginx-disk", "h2o-disk"];
-const MAIN = [...FROM_DISK, "nginx-ram"];
-const ALL = [...MAIN, "h2o-ram", "deno-ram"];
-const NGINX_THREADS = "nginx-disk:directio-threads";
-const OURS_AND_NGINX = ["penstock", "nginx-disk", "nginx-ram"];
+const RIVALS = ["penstock", "nginx-disk"];
+const MAIN = [...RIVALS, "nginx-ram", "h2o-disk"];
+/** It resends more than nginx at its best setting does, but finishes a segment sooner. */
+const KEEPS_WINDOW = "nginx-disk:keep-window";
+/** The others would read from the disk whatever is cached. */
+const CACHED_SETTINGS = /^(read|sendfile)/;
 
-function everySetting(server: string): string[] {
-  return Object.keys(PEERS[server.split("-")[0]].settings).map((name) => `${server}:${name}`);
+function everySetting(settings: readonly string[]): Record<string, number> {
+  return times(1, [
+    ...settings.map((name) => `nginx-disk:${name}`),
+    ...settings.filter((name) => CACHED_SETTINGS.test(name)).map((name) => `nginx-ram:${name}`),
+  ]);
 }
 
 export const SUITES: Readonly<Record<string, readonly Grid[]>> = {
   audience: [
-    { workload: "audience", connections: [VIEWERS], servers: { ...times(3, MAIN), [FLOOR]: 1 } },
-    { workload: "lossy", connections: [VIEWERS], servers: times(3, MAIN) },
+    {
+      workload: "audience",
+      connections: [VIEWERS],
+      servers: { ...times(3, [...MAIN, KEEPS_WINDOW]), [FLOOR]: 1 },
+    },
+    {
+      workload: "lossy",
+      connections: [VIEWERS],
+      servers: { ...times(1, MAIN), ...times(3, RIVALS) },
+    },
     { workload: "live", connections: [VIEWERS], servers: times(3, ["penstock", "nginx-ram"]) },
   ],
-  headline: [
+  saturating: [
     {
       workload: "wrk",
       connections: [256, 1000],
-      servers: {
-        ...times(1, ALL),
-        ...times(3, ["nginx-ram", TUNED]),
-        ...times(5, [...FROM_DISK, "penstock-volume"]),
-      },
+      servers: { ...times(1, MAIN), ...times(3, RIVALS) },
     },
     {
       workload: "wrk",
       connections: [256, 1000],
       schemes: ["http"],
-      servers: { ...times(1, ALL), [TUNED]: 3, ...times(5, ["penstock", "nginx-disk"]) },
+      servers: { ...times(3, RIVALS), "nginx-ram": 1 },
     },
   ],
-  middlebox: [
-    {
-      workload: "wrk",
-      connections: [256, 1000],
-      paths: ["delay"],
-      servers: { ...times(3, FROM_DISK), ...times(1, [TUNED, "nginx-ram"]) },
-    },
-    {
-      workload: "wrk",
-      connections: [1000],
-      paths: ["delay"],
-      schemes: ["http"],
-      servers: times(1, MAIN),
-    },
-    { workload: "wrk", connections: [256], paths: ["loss"], servers: times(1, MAIN) },
-  ],
-  scale: [
-    { workload: "saturate", connections: [64, 4000], servers: times(1, MAIN) },
-    {
-      workload: "saturate",
-      connections: [1000, 16_000],
-      servers: { ...times(1, MAIN), penstock: 3 },
-    },
-    {
-      workload: "saturate",
-      connections: [64, 1000, 16_000],
-      schemes: ["http"],
-      servers: times(1, OURS_AND_NGINX),
-    },
-    {
-      workload: "saturate",
-      connections: [16_000],
-      paths: ["delay"],
-      servers: times(1, ["penstock", "nginx-disk"]),
-    },
-  ],
-  latency: [{
-    workload: "paced",
-    connections: [256],
-    offeredGigabits: 2,
-    // nginx's cheapest setting blocks on the disk, so one that does not runs beside it.
-    servers: { ...times(1, MAIN), ...times(5, ["penstock", "nginx-disk", NGINX_THREADS]) },
-  }],
+  scale: [{ workload: "saturate", connections: [1000, 16_000], servers: times(1, RIVALS) }],
   ablation: [
-    { workload: "wrk", connections: [256], servers: times(3, Object.keys(PENSTOCKS)) },
-    // With no cipher, the cost of a frame is a larger share.
     {
-      workload: "wrk",
-      connections: [256],
-      schemes: ["http"],
-      servers: times(3, ["penstock", "penstock-paged"]),
+      workload: "audience",
+      connections: [VIEWERS],
+      servers: times(1, ["penstock", "penstock-noahead", "penstock-kernel", "penstock-openssl"]),
     },
-    // On the direct path a whole chunk fits the window, so the read mark has nothing to do.
-    {
-      workload: "wrk",
-      connections: [256],
-      paths: ["loss"],
-      servers: times(2, ["penstock", "penstock-kernel", "penstock-nomark"]),
-    },
+    { workload: "live", connections: [VIEWERS], servers: times(1, ["penstock", "penstock-nohot"]) },
   ],
   handshakes: [
-    {
-      workload: "handshakes",
-      connections: [64],
-      servers: times(1, ["penstock", "nginx-ram", "h2o-ram", "deno-ram"]),
-    },
-    { workload: "storm", connections: [64], offeredGigabits: 1, servers: times(1, FROM_DISK) },
+    { workload: "handshakes", connections: [64], servers: times(1, ["penstock", "nginx-ram"]) },
+    { workload: "storm", connections: [64], offeredGigabits: 1, servers: times(1, RIVALS) },
   ],
-  settings: [{
-    workload: "wrk",
-    connections: [256],
-    schemes: ["https", "http"],
-    servers: times(1, ALL.slice(1).flatMap(everySetting)),
-  }],
+  settings: [
+    { workload: "audience", connections: [VIEWERS], servers: everySetting(NGINX_SWEEPS.segments) },
+    {
+      workload: "wrk",
+      connections: [256],
+      schemes: ["https", "http"],
+      servers: everySetting(NGINX_SWEEPS.chunks),
+    },
+  ],
 };
 
 /** `settings` is for choosing the peers' settings on a new machine. */

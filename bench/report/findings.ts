@@ -1,28 +1,32 @@
 /** What is worked out from the figures: the ratios, where Penstock loses, and the estimate. */
 import { conditionsOf, type Figure, figure, type Measured } from "./results.ts";
-import { FLOOR, labelOf, PENSTOCKS, readsDisk, TUNED } from "../servers/start.ts";
-import { type Column, format, percent, table } from "./tables.ts";
+import { FLOOR, labelOf, PENSTOCKS, readsDisk } from "../servers/start.ts";
+import { type Column, finePercent, format, percent, table } from "./tables.ts";
 
 /** What the estimate assumes of hardware that was not measured. */
 const CORE_LOAD = 0.7;
 const DRIVE_GIGABITS = 40;
-const VIEWER_MEGABITS = 5;
 export const ESTIMATE_ASSUMES: string =
-  `It assumes that cores scale linearly at ${percent(CORE_LOAD)} load, that a drive reads ` +
-  `${DRIVE_GIGABITS} Gb/s and that a viewer takes ${VIEWER_MEGABITS} Mb/s.`;
+  `It assumes that cores scale linearly at ${percent(CORE_LOAD)} load, and that a drive reads ` +
+  `${DRIVE_GIGABITS} Gb/s.`;
 
 /** A peer must be this many times better to count as ahead, since runs differ by about as much. */
 const MARGIN = 1.05;
 
-export const PATH_LABELS = {
-  direct: "direct",
-  delay: "10-40 ms",
-  loss: "10-40 ms, 1% loss",
-  lines: "own lines",
+const PATH_LABELS: Readonly<Record<string, string>> = {
+  delay: ", 10-40 ms",
+  loss: ", 10-40 ms, 1% loss",
+};
+const AUDIENCE_LABELS: Readonly<Record<string, string>> = {
+  audience: "viewers",
+  lossy: "viewers, all with 1% loss",
+  live: "viewers of one live channel",
 };
 
-export function describe({ scheme, connections, path }: Measured): string {
-  return `${scheme.toUpperCase()}, ${connections.toLocaleString("en-US")}, ${PATH_LABELS[path]}`;
+export function describe({ scheme, connections, path, workload }: Measured): string {
+  const count = connections.toLocaleString("en-US");
+  if (workload in AUDIENCE_LABELS) return `${count} ${AUDIENCE_LABELS[workload]}`;
+  return `${scheme.toUpperCase()}, ${count} connections${PATH_LABELS[path] ?? ""}`;
 }
 
 interface Comparison {
@@ -40,7 +44,7 @@ function comparisons(cells: readonly Measured[]): Comparison[] {
   });
 }
 
-/** Penstock's gigabits per server second over its peers', in each cell that wrk loads. */
+/** Penstock's gigabits per server second over its peers'. */
 export function ratiosTable(cells: readonly Measured[]): string {
   const over = (heading: string, wanted: (server: string) => boolean): Column<Comparison> => [
     heading,
@@ -51,13 +55,11 @@ export function ratiosTable(cells: readonly Measured[]): string {
       return ratio > 0 ? `${format(ratio)}x` : "-";
     },
   ];
-  return table(comparisons(cells).filter(({ ours }) => ours.workload === "wrk"), [
-    ["Scheme, connections, path", ({ ours }) => describe(ours)],
-    over("nginx from disk", (server) => server === "nginx-disk"),
-    over("Best stock peer from disk", (server) => readsDisk(server) && server !== TUNED),
-    over("nginx from disk, tuned malloc", (server) => server === TUNED),
-    over("nginx from RAM", (server) => server === "nginx-ram"),
-    over("Best peer from RAM", (server) => !readsDisk(server)),
+  return table(comparisons(cells), [
+    ["Load", ({ ours }) => describe(ours)],
+    ["Penstock, Gb per server s", ({ ours }) => format(figure(ours, "perServerSecond"))],
+    over("Over the best peer from disk", readsDisk),
+    over("Over nginx from RAM", (server) => server === "nginx-ram"),
   ]);
 }
 
@@ -73,6 +75,8 @@ const VIEWING: readonly Contest[] = [
   ["Gb per server s", "perServerSecond", "higher"],
   ["Median segment, ms", "segmentMedianMs", "lower"],
   ["95th-percentile segment, ms", "segmentP95Ms", "lower"],
+  ["Resent", "resent", "lower"],
+  ["Process MB", "processMegabytes", "lower"],
 ];
 const CONTESTS: Readonly<Record<Measured["workload"], readonly Contest[]>> = {
   audience: VIEWING,
@@ -96,35 +100,39 @@ export function lossesTable(cells: readonly Measured[]): string {
     })
   );
   if (rows.length === 0) return comparisons(cells).length > 0 ? "No peer is ahead." : "";
+  const show = (cell: Measured, name: Figure) =>
+    (name === "resent" ? finePercent : format)(figure(cell, name));
   return table(rows, [
     ["Suite", ({ ours }) => ours.suite],
-    ["Scheme, connections, path", ({ ours }) => describe(ours)],
+    ["Load", ({ ours }) => describe(ours)],
     ["Figure", ({ label }) => label],
-    ["Penstock", ({ ours, name }) => format(figure(ours, name))],
-    ["Peer", ({ best, name }) => `${format(figure(best, name))} (${labelOf(best.server)})`],
+    ["Penstock", ({ ours, name }) => show(ours, name)],
+    ["Peer", ({ best, name }) => `${show(best, name)} (${labelOf(best.server)})`],
   ]);
 }
 
-/** Hardware for 100 and 400 Gb/s of HTTPS, from Penstock's own cells of the scale suite. */
+/** Hardware for 100 and 400 Gb/s, from the audience's costs and the scale suite's memory. */
 export function estimateTable(cells: readonly Measured[]): string {
-  const own = cells.filter((cell) =>
-    cell.suite === "scale" && cell.server === "penstock" && cell.scheme === "https" &&
-    cell.path === "direct" && cell.runs.length > 0
-  ).toSorted((a, b) => a.connections - b.connections);
-  if (own.length < 2) return "";
+  const ours = cells.filter((cell) => cell.server === "penstock" && cell.runs.length > 0);
+  const audience = ours.find((cell) => cell.suite === "audience" && cell.workload === "audience");
+  const own = ours.filter((cell) => cell.suite === "scale")
+    .toSorted((a, b) => a.connections - b.connections);
+  if (!audience || own.length < 2) return "";
   const [few, many] = [own[0], own.at(-1)!];
-  const baseMegabytes = figure(few, "processMegabytes");
-  const megabytesEach = Math.max(0, figure(many, "processMegabytes") - baseMegabytes) /
+  const baseMegabytes = figure(audience, "processMegabytes");
+  const megabytesEach =
+    Math.max(0, figure(many, "processMegabytes") - figure(few, "processMegabytes")) /
     (many.connections - few.connections);
   const cores = (gigabits: number) =>
-    Math.ceil(gigabits / figure(many, "perServerSecond") / CORE_LOAD);
-  const viewers = (gigabits: number) => gigabits * 1000 / VIEWER_MEGABITS;
+    Math.ceil(gigabits / figure(audience, "perServerSecond") / CORE_LOAD);
+  const viewers = (gigabits: number) =>
+    gigabits / figure(audience, "gigabits") * audience.connections;
   return table([100, 400], [
     ["Estimate for", (gigabits) => `${gigabits} Gb/s`],
     ["Viewers", (gigabits) => format(viewers(gigabits))],
     ["Cores", (gigabits) => `${cores(gigabits)}`],
     ["Drives", (gigabits) => {
-      return `${Math.ceil(gigabits * figure(many, "diskPerByte") / DRIVE_GIGABITS)}`;
+      return `${Math.ceil(gigabits * figure(audience, "diskPerByte") / DRIVE_GIGABITS)}`;
     }],
     ["Memory, GB", (gigabits) => {
       return format((cores(gigabits) * baseMegabytes + viewers(gigabits) * megabytesEach) / 1000);

@@ -1,7 +1,8 @@
 /**
  * Writes the report: all of docs/performance/tables.md and its plots, and the blocks of
- * docs/performance.md between `generated` and `end` marks. parts.ts has what they say.
+ * README.md and docs/performance.md between `generated` and `end` marks. parts.ts has what they say.
  */
+import { globSync } from "node:fs";
 import { execute } from "../rig/process.ts";
 import { BLOCKS, SECTIONS } from "./parts.ts";
 import type { Results } from "./results.ts";
@@ -54,10 +55,12 @@ function withBlocks(path: string, results: Results): string {
 
 export function writeReport(docs: string, results: Results): void {
   const { parts, plots } = render(results);
-  const [summary, tables] = [`${docs}/performance.md`, `${docs}/${FIGURES}/tables.md`];
-  Deno.writeTextFileSync(summary, withBlocks(summary, results));
+  const tables = `${docs}/${FIGURES}/tables.md`;
+  const pages = [`${docs}/performance.md`, `${docs}/../README.md`];
+  for (const page of pages) Deno.writeTextFileSync(page, withBlocks(page, results));
   Deno.mkdirSync(`${docs}/${FIGURES}`, { recursive: true });
   Deno.writeTextFileSync(tables, tablesPage(parts));
+  for (const old of globSync(`${docs}/${FIGURES}/*.svg`)) Deno.removeSync(old);
   for (const [name, svg] of plots) Deno.writeTextFileSync(`${docs}/${FIGURES}/${name}`, svg);
-  execute([Deno.execPath(), "fmt", "--quiet", "--no-config", "--line-width=100", summary, tables]);
+  execute([Deno.execPath(), "fmt", "--quiet", "--no-config", "--line-width=100", ...pages, tables]);
 }

@@ -2,7 +2,8 @@
  * What the report says. To show a new suite, add an entry to `SECTIONS`. To add a figure to the
  * summary, add an entry to `BLOCKS`, and its pair of marks to docs/performance.md.
  */
-import { barChart, EFFICIENCY_TITLE, scaleChart, soakChart } from "./charts.ts";
+import { FLOOR } from "../servers/start.ts";
+import { barChart, EFFICIENCY_TITLE, soakChart } from "./charts.ts";
 import { describe, ESTIMATE_ASSUMES, estimateTable, lossesTable, ratiosTable } from "./findings.ts";
 import { pathsTable } from "./paths.ts";
 import { figure, type Measured, type Results } from "./results.ts";
@@ -11,9 +12,11 @@ import {
   type Column,
   column,
   EFFICIENCY,
-  FIRST_BYTE,
+  finePercent,
+  format,
   HANDSHAKES,
   percent,
+  RIG,
   RUNS,
   SERVER,
   STORM,
@@ -40,7 +43,7 @@ function cellsOf({ cells = [] }: Results, ...suites: string[]): Measured[] {
 
 /** A table of cells under several conditions. */
 function grid(cells: readonly Measured[], columns: readonly Column<Measured>[]): string {
-  return table(cells, [["Scheme, connections, path", describe], SERVER, ...columns, RUNS]);
+  return table(cells, [["Load", describe], SERVER, ...columns, RUNS]);
 }
 
 /** A table of one workload of a suite, all under the same conditions. */
@@ -59,16 +62,37 @@ function bars(suite: string): Section["plot"] {
   return { description: EFFICIENCY_TITLE, draw: (results) => barChart(cellsOf(results, suite)) };
 }
 
-/** The usual plot and table of a suite. */
-function throughput(suite: string): Pick<Section, "text" | "plot"> {
-  return { text: (results) => grid(cellsOf(results, suite), THROUGHPUT), plot: bars(suite) };
+function audienceCells(results: Results, workload: Measured["workload"]): Measured[] {
+  return cellsOf(results, "audience").filter((cell) => cell.workload === workload);
 }
 
-function scaleCells(results: Results): Measured[] {
-  return cellsOf(results, "scale").toSorted((a, b) =>
-    b.scheme.localeCompare(a.scheme) || b.path.localeCompare(a.path) ||
-    a.connections - b.connections
-  );
+/** What the audience cost each server, and how well it was served. */
+function audienceSummary(results: Results): string {
+  return table(audienceCells(results, "audience").filter((cell) => cell.server !== FLOOR), [
+    SERVER,
+    column("Viewers per core", "viewersPerCore"),
+    column("Gb per server s", "perServerSecond"),
+    column("Segment, median ms", "segmentMedianMs"),
+    column("95th, ms", "segmentP95Ms"),
+    column("Resent", "resent", finePercent),
+  ]);
+}
+
+function floorLine(results: Results): string {
+  const floor = audienceCells(results, "audience").find((cell) => cell.server === FLOOR);
+  if (!floor?.runs.length) return "";
+  return `With no server, delivering as many ACKs takes ${
+    finePercent(figure(floor, "serverBusy"))
+  } ` +
+    "of the server's core. That is not subtracted from any figure.";
+}
+
+function scaleLine(results: Results): string {
+  const most = cellsOf(results, "scale").filter((cell) => cell.server === "penstock")
+    .toSorted((a, b) => a.connections - b.connections).at(-1);
+  if (!most?.runs.length) return "";
+  return `One core serves ${format(most.connections)} saturating HTTPS connections at ` +
+    `${format(figure(most, "gigabits"))} Gb/s in ${format(figure(most, "processMegabytes"))} MB.`;
 }
 
 function ablationTable(results: Results): string {
@@ -78,10 +102,10 @@ function ablationTable(results: Results): string {
   const share = (cell: Measured) =>
     percent(figure(cell, "perServerSecond") / figure(shipped(cell), "perServerSecond"));
   return grid(cells, [
-    column("Gb/s", "gigabits"),
     EFFICIENCY,
     ["Of Penstock's", share],
-    column("Gb per machine s", "perMachineSecond"),
+    column("Segment, median ms", "segmentMedianMs"),
+    column("Disk per byte", "diskPerByte"),
   ]);
 }
 
@@ -95,10 +119,13 @@ function machineLine({ machine }: Results): string {
     `Linux ${kernel}, ${software.join(", ")}. ${interrupts}`;
 }
 
-/** The generated blocks of docs/performance.md, by the name in their marks. */
+/** The generated blocks of README.md and docs/performance.md, by the name in their marks. */
 export const BLOCKS: Readonly<Record<string, Text>> = {
   machine: machineLine,
-  ratios: (results) => ratiosTable(cellsOf(results, "headline", "middlebox")),
+  audience: audienceSummary,
+  floor: floorLine,
+  ratios: (results) => ratiosTable(cellsOf(results, "audience", "saturating")),
+  scale: scaleLine,
   estimate: ({ cells = [] }) => {
     const estimate = estimateTable(cells);
     return estimate && `${ESTIMATE_ASSUMES}\n\n${estimate}`;
@@ -109,46 +136,51 @@ export const BLOCKS: Readonly<Record<string, Text>> = {
 export const SECTIONS: Readonly<Record<string, Section>> = {
   audience: {
     title: "An audience",
-    about: "Suite `audience`: viewers on HTTPS, each behind its own line.",
+    about:
+      `Suite \`audience\`: [viewers on HTTPS](../benchmarks.md#the-audience), each behind its own
+      line and watching something of its own. Every server is offered the same load. The rig alone
+      is the cost of delivering their ACKs to nobody.`,
     text: list("audience", "audience", VIEWING),
+    plot: bars("audience"),
   },
-  headline: {
-    title: "Headline",
-    about: `Suite \`headline\`. Each connection asks for another chunk as soon as it has the last.
-      Penstock serves a directory, as the peers do. On HTTPS it also runs from a volume, which
-      needs no \`stat\` for each request.`,
-    ...throughput("headline"),
+  lossy: {
+    title: "An audience with loss",
+    about: `The same viewers with 1% lost on every path. They choose lower streams, so the load is
+      lighter.`,
+    text: list("audience", "lossy", VIEWING),
   },
-  middlebox: {
-    title: "Through the middlebox",
-    about: `Suite \`middlebox\`: the same load, [delayed or lossy](../benchmarks.md#the-middlebox).
-      With loss, the client's receiving leaves the server's core, so compare those rows only with
-      each other.`,
-    ...throughput("middlebox"),
+  live: {
+    title: "A live event",
+    about: "The same lines, with every viewer on one channel.",
+    text: list("audience", "live", VIEWING),
+  },
+  rig: {
+    title: "How well the rig kept up",
+    about:
+      `For the three tables above. A full clients' core or a late middlebox would lengthen segment
+      times. A late segment took longer to fetch than to play. Interrupts are those of the server's
+      core by the other.`,
+    text: (results) => grid(cellsOf(results, "audience"), RIG),
+  },
+  saturating: {
+    title: "Saturating load",
+    about:
+      `Suite \`saturating\`: wrk on the bare veth. Each connection asks for another 300 KB chunk
+      as soon as it has the last.`,
+    text: (results) => grid(cellsOf(results, "saturating"), THROUGHPUT),
+    plot: bars("saturating"),
   },
   scale: {
     title: "As connections grow",
-    about: `Suite \`scale\`, with our client. The window opens once there have been as many
-      responses as connections. First-byte times are mostly queueing, since the load has no limit.`,
-    text: (results) => grid(scaleCells(results), [...THROUGHPUT, ...FIRST_BYTE]),
-    plot: {
-      description: "Efficiency, throughput and memory by connections",
-      draw: (results) => scaleChart(scaleCells(results)),
-    },
-  },
-  latency: {
-    title: "Time to first byte at equal load",
-    about: `Suite \`latency\`: HTTPS requests arrive at random times, 2 Gb/s in all, over 256
-      connections. The time runs from when a request was due, so a server that falls behind is
-      charged for the wait.`,
-    text: list("latency", "paced", [column("Gb/s", "gigabits"), ...FIRST_BYTE, EFFICIENCY]),
+    about: `Suite \`scale\`: the same load from our client. The window opens once there have been as
+      many responses as connections.`,
+    text: (results) => grid(cellsOf(results, "scale"), THROUGHPUT),
   },
   ablation: {
     title: "One change at a time",
     about: `Suite \`ablation\`: Penstock with
       [one part changed](../benchmarks.md#one-change-at-a-time).`,
     text: ablationTable,
-    plot: bars("ablation"),
   },
   handshakes: {
     title: "Handshakes",

@@ -171,13 +171,19 @@ export function loadResults(path: string): Results {
   return JSON.parse(readIfPresent(path) || "{}");
 }
 
-/** Merges `fresh` into a file, with four significant digits, and gives the whole. */
-export function saveResults(path: string, fresh: Results): Results {
+/** Merges `fresh` into a file, less its stale cells, with four significant digits. Gives the whole. */
+export function saveResults(
+  path: string,
+  fresh: Results,
+  isStale: (cell: Cell) => boolean = () => false,
+): Results {
+  const old = loadResults(path);
+  const kept = { ...old, cells: old.cells?.filter((cell) => !isStale(cell)) };
   const rounded = (_key: string, value: unknown) => {
     if (typeof value !== "number" || Number.isInteger(value)) return value;
     return Number.isFinite(value) ? Number(value.toPrecision(4)) : undefined;
   };
-  const text = JSON.stringify(merge(loadResults(path), fresh), rounded);
+  const text = JSON.stringify(merge(kept, fresh), rounded);
   Deno.mkdirSync(dirname(path), { recursive: true });
   // A line for each cell keeps the file short and its changes readable.
   Deno.writeTextFileSync(

@@ -101,6 +101,15 @@ export const VIEWING: readonly Column<Measured>[] = [
   column("ACKs per packet", "acksPerPacket"),
 ];
 
+export const RIG: readonly Column<Measured>[] = [
+  column("Clients' core busy", "clientBusy", percent),
+  column("Middlebox late, ms", "middleboxLateMs"),
+  column("Over 5 ms", "middleboxVeryLate", finePercent),
+  column("Unplanned drops", "middleboxDrops"),
+  column("Late segments", "lateSegments", finePercent),
+  column("Interrupts/s", "interrupts"),
+];
+
 export const HANDSHAKES: readonly Column<Measured>[] = [
   column("Handshakes/s", "handshakes"),
   column("Per server s", "handshakesPerServerSecond"),

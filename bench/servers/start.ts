@@ -4,7 +4,7 @@ import { type Catalogue, PENSTOCK_CLI, type SegmentRun } from "../rig/catalogue.
 import { MemoryGroup } from "../rig/cgroup.ts";
 import { isListening } from "../rig/counters.ts";
 import { type Congestion, DEVICE, type Lab, type Scheme } from "../rig/lab.ts";
-import { PEERS, processesFor, TUNED_NGINX } from "./peers.ts";
+import { PEERS, processesFor } from "./peers.ts";
 import { Child, execute, sleep } from "../rig/process.ts";
 
 export const PORTS: Readonly<Record<Scheme, number>> = { http: 8080, https: 8443 };
@@ -15,6 +15,7 @@ const MEAN_SEGMENT_BYTES = 1_700_000;
 interface Variant {
   readonly label: string;
   readonly env?: Record<string, string>;
+  readonly flags?: readonly string[];
   readonly kernel?: boolean;
   readonly volume?: boolean;
 }
@@ -25,20 +26,17 @@ export const PENSTOCKS: Readonly<Record<string, Variant>> = {
   "penstock-openssl": { label: "OpenSSL's AES", env: { PENSTOCK_CIPHER: "openssl" } },
   "penstock-kernel": { label: "Kernel TCP", kernel: true },
   "penstock-fifo": { label: "First-in, first-out pool", env: { PENSTOCK_POOL: "fifo" } },
-  "penstock-nomark": { label: "No read mark", env: { PENSTOCK_READ_MARK: "0" } },
+  "penstock-noahead": { label: "No reading ahead", flags: ["--limit", "readAheadMemory=0"] },
+  "penstock-nohot": { label: "No hot tier", flags: ["--hot-memory", "0"] },
   "penstock-paged": { label: "Frames in pages", env: { PENSTOCK_FRAMES: "paged" } },
   "penstock-volume": { label: "Volume, not directory", volume: true },
 };
-
-/** nginx from disk, with more than its own settings changed. */
-export const TUNED = "nginx-malloc";
 
 /** No server at all: what delivering the viewers' ACKs costs the server's core. */
 export const FLOOR = "floor";
 
 const PEER_LABELS: Readonly<Record<string, string>> = {
   "nginx-disk": "nginx, disk",
-  [TUNED]: "nginx, disk, tuned malloc",
   "h2o-disk": "h2o, disk",
   "nginx-ram": "nginx, RAM",
   "h2o-ram": "h2o, RAM",
@@ -115,7 +113,6 @@ export async function startServer(lab: Lab, name: string, options: ServerOptions
   const { catalogue } = bench;
   const { scheme, connections, congestion = "cubic" } = options;
   const variant = PENSTOCKS[name];
-  const tuning = name.startsWith(TUNED) ? TUNED_NGINX : undefined;
   const onDisk = readsDisk(name);
   const root = rootFor(catalogue, name, options);
   const tls = scheme === "https" ? certificate(bench.scratch, options.key ?? "ecdsa") : undefined;
@@ -127,10 +124,10 @@ export async function startServer(lab: Lab, name: string, options: ServerOptions
       connections * (options.segments ? MEAN_SEGMENT_BYTES : catalogue.shape.chunkBytes);
     group.limitCache(Math.max(LEAST_CACHE_BYTES, Math.min(wanted, catalogue.bytes / 2)));
   }
-  const start = (command: string[]) =>
+  const start = (command: string[], env?: Record<string, string>) =>
     lab.parts.use(
       new Child(name, [...group.prefix, ...lab.onServer, ...command], {
-        env: (variant ?? tuning)?.env,
+        env,
         echo: bench.showLogs,
       }),
     );
@@ -143,19 +140,24 @@ export async function startServer(lab: Lab, name: string, options: ServerOptions
         : ["--net", `packet:${DEVICE}`, "--address", `${address}/24`],
       ...["--workers", "1", "--congestion", congestion, "--port", `${PORTS.http}`],
       ...tls ? ["--tls-port", `${PORTS.https}`, "--cert", tls.cert, "--key", tls.key] : [],
+      ...variant.flags ?? [],
       ...bench.penstockFlags,
-    ]);
+    ], variant.env);
     await child.line(`Listening on ${scheme}:`, START_SECONDS);
     return { address, child, group };
   }
 
   const peer = PEERS[programOf(name)];
-  const setting = name.split(":")[1] ?? tuning?.setting ??
-    peer.best(onDisk ? "disk" : "ram", options.segments ? "viewers" : scheme);
+  const viewers = options.segments !== undefined;
+  const best = peer.best({ from: onDisk ? "disk" : "ram", scheme, connections, viewers });
+  const setting = peer.settings[name.split(":")[1] ?? best];
+  for (const [key, value] of Object.entries(setting.sysctls ?? {})) {
+    network.server.sysctl(key, value);
+  }
   const port = PORTS[scheme];
   const scratch = Deno.makeTempDirSync({ dir: bench.scratch });
   const setup = { root, address, port, tls, connections, files: catalogue.shape.chunks, scratch };
-  const child = start(peer.command(setup, peer.settings[setting]));
+  const child = start(peer.command(setup, setting), setting.env);
   const deadline = Date.now() + START_SECONDS * 1000;
   while (!isListening(child.pid, address, port)) {
     child.assertRunning();

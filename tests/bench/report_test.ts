@@ -8,13 +8,24 @@ import { ticksTo } from "../../bench/report/plot.ts";
 import { judgeSoak } from "../../bench/report/soak.ts";
 import { comparisonTable } from "../../bench/report/tables.ts";
 import { loadResults, saveResults } from "../../bench/report/results.ts";
-import { median, ratioOfMeans } from "../../bench/measure/statistics.ts";
+import { median, quantile, ratioOfMeans } from "../../bench/measure/statistics.ts";
+import { Scratch } from "../support/scratch.ts";
 
 const PAGE = `${DOCS}/performance.md`;
+const AUDIENCE = { suite: "audience", workload: "audience", path: "lines", connections: 250 };
+
+/** A `docs` directory with copies of the pages that have generated blocks. */
+function copyPages(scratch) {
+  const docs = `${scratch.path}/docs`;
+  Deno.mkdirSync(docs);
+  Deno.copyFileSync(PAGE, `${docs}/performance.md`);
+  Deno.copyFileSync(`${DOCS}/../README.md`, `${docs}/../README.md`);
+  return docs;
+}
 
 function cell(server, efficiencies, conditions = {}, figures = {}) {
   return {
-    ...{ suite: "headline", scheme: "https", path: "direct", connections: 256, workload: "wrk" },
+    ...{ suite: "saturating", scheme: "https", path: "direct", connections: 256, workload: "wrk" },
     ...conditions,
     server,
     runs: efficiencies.map((perServerSecond) => ({ perServerSecond, errors: 0, ...figures })),
@@ -33,6 +44,7 @@ function trim(text) {
 Deno.test("medians, and a ratio's standard error", () => {
   assert.equal(median([10, 9, 100]), 10);
   assert.equal(median([4, 1, 3, 2]), 2.5);
+  assert.equal(quantile([30, 10, 20], 0.75), 25);
   assert.ok(Number.isNaN(median([])));
   assert.deepEqual(ratioOfMeans([9, 11], [5, 5]), { ratio: 2, error: 0.2 });
   assert.ok(Number.isNaN(ratioOfMeans([9], [5]).error));
@@ -68,10 +80,10 @@ Deno.test("ratios are of medians, against the best peer under the same condition
     cell("h2o-ram", [30]),
     cell("h2o-disk", [99], { scheme: "http" }),
   ];
-  const where = "HTTPS, 256, direct";
-  assert.deepEqual(rows(ratiosTable(cells)), [[where, "4.00x", "3.00x", "2.00x", "0.80x"]]);
+  const where = "HTTPS, 256 connections";
+  assert.deepEqual(rows(ratiosTable(cells)), [[where, "24.0", "3.00x", "2.00x"]]);
   assert.deepEqual(rows(lossesTable(cells)), [
-    ["headline", where, "Gb per server s", "24.0", "30.0 (h2o, RAM)"],
+    ["saturating", where, "Gb per server s", "24.0", "30.0 (h2o, RAM)"],
   ]);
 });
 
@@ -88,13 +100,12 @@ Deno.test("errors, noise and failures show in a table", () => {
   ]);
 });
 
-Deno.test("the estimate follows the cost at the most connections", () => {
-  const at = (connections, efficiency, processMegabytes) =>
-    cell("penstock", [efficiency], { suite: "scale", connections }, {
-      processMegabytes,
-      diskPerByte: 1,
-    });
-  assert.deepEqual(rows(estimateTable([at(11_000, 20, 200), at(1000, 30, 100)])), [
+Deno.test("the estimate takes the audience's cost, and memory's growth with connections", () => {
+  const at = (connections, processMegabytes) =>
+    cell("penstock", [99], { suite: "scale", connections }, { processMegabytes });
+  const figures = { gigabits: 1.25, processMegabytes: 100, diskPerByte: 1 };
+  const cells = [at(11_000, 250), at(1000, 150), cell("penstock", [20], AUDIENCE, figures)];
+  assert.deepEqual(rows(estimateTable(cells)), [
     ["100 Gb/s", "20,000", "8", "3", "1.00"],
     ["400 Gb/s", "80,000", "29", "10", "3.70"],
   ]);
@@ -106,29 +117,49 @@ Deno.test("an axis reaches its data in round steps", () => {
 });
 
 Deno.test("suites merge into one file, and the pages are redrawn from it", () => {
-  const docs = Deno.makeTempDirSync();
-  try {
-    const [json, page] = [`${docs}/performance/results.json`, `${docs}/performance.md`];
-    Deno.copyFileSync(PAGE, page);
-    saveResults(json, { cells: [cell("penstock", [1]), cell("nginx-disk", [5])] });
-    saveResults(json, { cells: [cell("penstock", [21.23456], {}, { missesPerKilobyte: NaN })] });
-    const results = loadResults(json);
-    assert.deepEqual(results.cells, [cell("penstock", [21.23]), cell("nginx-disk", [5])]);
+  using scratch = new Scratch();
+  const docs = copyPages(scratch);
+  const json = `${docs}/performance/results.json`;
+  const read = (name) => Deno.readTextFileSync(`${docs}/${name}`);
+  saveResults(json, { cells: [cell("penstock", [1]), cell("nginx-disk", [5])] });
+  saveResults(json, { cells: [cell("penstock", [21.23456], {}, { missesPerKilobyte: NaN })] });
+  const results = loadResults(json);
+  assert.deepEqual(results.cells, [cell("penstock", [21.23]), cell("nginx-disk", [5])]);
 
-    writeReport(docs, results);
-    const text = Deno.readTextFileSync(page);
-    assert.match(text, /\| HTTPS, 256, direct +\| 4\.25x/);
-    assert.match(text, /generated: estimate -->\s+Not measured/);
-    const tables = Deno.readTextFileSync(`${docs}/performance/tables.md`);
-    assert.match(tables, /\(headline\.svg\)[^#]+\| HTTPS, 256, direct +\| Penstock +\| 21\.2 /);
-    assert.match(tables, /## Slow and lossy paths\n\n(.+\n)+\nNot measured/);
-    assert.match(Deno.readTextFileSync(`${docs}/performance/headline.svg`), />21\.2</);
-    writeReport(docs, results);
-    assert.equal(Deno.readTextFileSync(page), text);
-    assert.equal(Deno.readTextFileSync(`${docs}/performance/tables.md`), tables);
-  } finally {
-    Deno.removeSync(docs, { recursive: true });
-  }
+  writeReport(docs, results);
+  const [text, tables] = [read("performance.md"), read("performance/tables.md")];
+  assert.match(text, /\| HTTPS, 256 connections +\| 21\.2 +\| 4\.25x/);
+  assert.match(text, /generated: estimate -->\s+Not measured/);
+  assert.match(tables, /\(saturating\.svg\)[^#]+\| HTTPS, 256 connections +\| Penstock +\| 21\.2 /);
+  assert.match(tables, /## Slow and lossy paths\n\n(.+\n)+\nNot measured/);
+  assert.match(read("performance/saturating.svg"), />21\.2</);
+  writeReport(docs, results);
+  assert.equal(read("performance.md"), text);
+  assert.equal(read("performance/tables.md"), tables);
+});
+
+Deno.test("stale cells and their plots go, and the README leads with the audience", () => {
+  using scratch = new Scratch();
+  const docs = copyPages(scratch);
+  const json = `${docs}/performance/results.json`;
+  writeReport(docs, saveResults(json, { cells: [cell("penstock", [1])] }));
+  const cells = [
+    cell("penstock", [6], AUDIENCE, { viewersPerCore: 1400, resent: 0.012 }),
+    cell("nginx-disk", [2], AUDIENCE),
+    cell("nginx-disk:keep-window", [3], AUDIENCE),
+    cell("floor", [NaN], AUDIENCE, { serverBusy: 0.05 }),
+  ];
+  writeReport(docs, saveResults(json, { cells }, (old) => old.suite === "saturating"));
+  assert.deepEqual(
+    [...Deno.readDirSync(`${docs}/performance`)].map(({ name }) => name).sort(),
+    ["audience.svg", "results.json", "tables.md"],
+  );
+  const readme = Deno.readTextFileSync(`${docs}/../README.md`);
+  assert.match(
+    readme,
+    /\| Penstock +\| 1,400 +\| 6\.00 +\| 1\.20% +\|[^#]+250 viewers +\| 6\.00 +\| 2\.00x/,
+  );
+  assert.match(Deno.readTextFileSync(`${docs}/performance.md`), /takes 5\.00%/);
 });
 
 Deno.test("a change is compared with the Penstock of its own conditions", () => {
@@ -147,19 +178,16 @@ Deno.test("docs/performance.md is under 1,500 words", () => {
 });
 
 Deno.test("the pages and plots are those that results.json gives", () => {
-  const docs = Deno.makeTempDirSync();
+  using scratch = new Scratch();
+  const docs = copyPages(scratch);
   const files = (root) =>
     [...Deno.readDirSync(`${root}/performance`)].map(({ name }) => name).sort();
-  try {
-    Deno.copyFileSync(PAGE, `${docs}/performance.md`);
-    writeReport(docs, loadResults(RESULTS));
-    assert.deepEqual(files(DOCS).filter((name) => name !== "results.json"), files(docs));
-    for (const path of ["performance.md", ...files(docs).map((name) => `performance/${name}`)]) {
-      const [kept, fresh] = [DOCS, docs].map((root) => Deno.readTextFileSync(`${root}/${path}`));
-      assert.equal(kept, fresh, `docs/${path} is stale: deno run -A bench/main.ts --report`);
-    }
-  } finally {
-    Deno.removeSync(docs, { recursive: true });
+  writeReport(docs, loadResults(RESULTS));
+  assert.deepEqual(files(DOCS).filter((name) => name !== "results.json"), files(docs));
+  const figures = files(docs).map((name) => `performance/${name}`);
+  for (const path of ["../README.md", "performance.md", ...figures]) {
+    const [kept, fresh] = [DOCS, docs].map((root) => Deno.readTextFileSync(`${root}/${path}`));
+    assert.equal(kept, fresh, `docs/${path} is stale: deno run -A bench/main.ts --report`);
   }
 });
 

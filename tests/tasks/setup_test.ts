@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
+import { dirname } from "node:path";
 import { fileURLToPath } from "node:url";
 import { guestKernel } from "../../tasks/guest_kernel.ts";
+import { peerNginx, unpackPeerNginx } from "../../tasks/peer_nginx.ts";
 import { formatTally, runJobs } from "../../tasks/runner.ts";
 import { setUp } from "../../tasks/setup.ts";
 import { runProgram } from "../support/server.ts";
@@ -82,6 +84,35 @@ Deno.test("the guest kernel is the newest that has 9p", () => {
     if (!version.includes("cloud")) root.write(`lib/modules/${version}/kernel/fs/9p/9p.ko`, "");
   }
   assert.equal(guestKernel([root.path]).version, "6.1.0-10-amd64");
+});
+
+Deno.test("Debian 13's nginx comes from apt's source, and a failure leaves nothing", () => {
+  using scratch = new Scratch();
+  const cache = Deno.realPathSync(scratch.path);
+  const bootstrapping = (succeeds) => ({
+    log() {},
+    read(words) {
+      if (words[0] === "apt-get") return "http://mirror.test/debian/\nhttp://other.test/\n";
+      const [release, root, source] = words.slice(-3);
+      assert.deepEqual([release, source], ["trixie", "http://mirror.test/debian/"]);
+      for (const file of ["sbin/nginx", "lib/x86_64-linux-gnu/ld-linux-x86-64.so.2"]) {
+        Deno.mkdirSync(dirname(`${root}/usr/${file}`), { recursive: true });
+        Deno.writeTextFileSync(`${root}/usr/${file}`, "");
+      }
+      return succeeds ? "" : null;
+    },
+  });
+  assert.equal(unpackPeerNginx(bootstrapping(false), cache), false);
+  assert.deepEqual([...Deno.readDirSync(cache)], []);
+  assert.equal(peerNginx(cache), null);
+
+  assert.equal(unpackPeerNginx(bootstrapping(true), cache), true);
+  const usr = `${cache}/nginx-trixie/usr`;
+  const libraries = `${usr}/lib/x86_64-linux-gnu`;
+  assert.deepEqual(
+    peerNginx(cache),
+    [`${libraries}/ld-linux-x86-64.so.2`, "--library-path", libraries, `${usr}/sbin/nginx`],
+  );
 });
 
 Deno.test("the runner counts tests, and counts a crash or a broken file as a failure", async () => {
