@@ -57,7 +57,8 @@ These narrow a suite. Without --suite, they describe cells of your own:
   --path LIST             direct. Also delay (10-40 ms) and loss (the same, with 1% lost).
   --workload LIST         wrk, or saturate above 1,000 connections. Also paced, handshakes, storm,
                           and the cells of suite audience: audience, lossy, live.
-  --viewers N             In those three: ${VIEWERS}. Suite audience takes any --servers.
+  --viewers N             In those three: ${VIEWERS}, or twice that in the suite's lossy cell.
+                          Suite audience takes any --servers.
   --rate GBITS            The offered load of paced and storm: 2
 
   --seconds N             The measured window: 5, or 8 with viewers

@@ -145,8 +145,7 @@ export const SECTIONS: Readonly<Record<string, Section>> = {
   },
   lossy: {
     title: "An audience with loss",
-    about: `The same viewers with 1% lost on every path. They choose lower streams, so the load is
-      lighter.`,
+    about: "With 1% lost on every path. Viewers choose lower streams, so there are twice as many.",
     text: list("audience", "lossy", VIEWING),
   },
   live: {
