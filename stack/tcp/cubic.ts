@@ -22,6 +22,10 @@ const AVOIDANCE_PACE = 1.2;
 const WINDOW_HALF_LIFE_MS = 30_000;
 /** Before any loss, the window grows by at least this much in a round trip, as Linux's does. */
 const SEARCH_GROWTH = 0.05;
+/** A transfer that has run this long, with round trips this far above the least, holds a queue. */
+const CONTEST_MS = 1000;
+const QUEUED_RTTS = 1.2;
+const CONTEST_BURST_SEGMENTS = 4;
 
 /** A stretch of congestion avoidance, and its curve (RFC 9438, section 4.2). */
 interface Epoch {
@@ -58,6 +62,12 @@ export class Cubic implements CongestionControl {
   #peakPipe = 0;
   #peakUntil = 0;
   #lastAckMs = 0.5;
+  #restartedAtMs = 0.5;
+  /**
+   * Whether we keep a queue filled that others may share. It overflows on whoever sends the largest
+   * bursts, and on those who send late, so bursts are then small and the ACKs alone time them.
+   */
+  #contesting = false;
 
   constructor(state: SendState) {
     this.#state = state;
@@ -65,7 +75,9 @@ export class Cubic implements CongestionControl {
   }
 
   get pacingBytesPerMs(): number {
-    let gain = this.window < this.#ssthresh / 2 ? SLOW_START_PACE : AVOIDANCE_PACE;
+    let gain = this.#contesting || this.window < this.#ssthresh / 2
+      ? SLOW_START_PACE
+      : AVOIDANCE_PACE;
     // At twice the window, a start falls half a round behind an unpaced rival's, and stays there.
     if (this.#hyStart !== null) gain = FIRST_START_PACE;
     // During a reduction the window follows the pipe, which can be empty.
@@ -74,17 +86,20 @@ export class Cubic implements CongestionControl {
   }
 
   get burstMs(): number {
-    return lossBasedBurstMs(this.#state, this.#priorWindow > 0);
+    return this.#contesting ? 0 : lossBasedBurstMs(this.#state, this.#priorWindow > 0);
   }
 
   get minBurstBytes(): number {
-    return initialWindow(this.#state.mss);
+    const { mss } = this.#state;
+    return this.#contesting ? CONTEST_BURST_SEGMENTS * mss : initialWindow(mss);
   }
 
   onAck(sample: AckSample): void {
     const state = this.#state;
     const elapsedMs = sample.nowMs - this.#lastAckMs;
     this.#lastAckMs = sample.nowMs;
+    this.#contesting = this.#priorWindow > 0 && sample.nowMs - this.#restartedAtMs > CONTEST_MS &&
+      state.rtt.recentMs > QUEUED_RTTS * state.rtt.minimumMs;
     const priorUnacknowledged = state.unacknowledged - sample.advancedBytes;
     if (sample.priorPipe >= this.#peakPipe || priorUnacknowledged >= this.#peakUntil) {
       this.#peakPipe = sample.priorPipe;
@@ -144,7 +159,9 @@ export class Cubic implements CongestionControl {
   }
 
   /** The pace keeps the window from leaving in one burst, so only a long pause shrinks it. */
-  onRestart(idleMs: number): void {
+  onRestart(idleMs: number, nowMs: number): void {
+    this.#restartedAtMs = nowMs;
+    this.#contesting = false;
     const { mss } = this.#state;
     if (this.#epoch !== null) this.#epoch.startMs += idleMs;
     this.#lastAckMs += idleMs;

@@ -97,3 +97,18 @@ for (const [megabits, rttMs, queueRtts, bytes] of PLAYERS) {
     assert(resent <= 0.01, `${resent}`);
   });
 }
+
+Deno.test("bursts shrink while a long transfer keeps a queue filled, and not for random loss", () => {
+  const medianBurst = (options) => {
+    const bursts = [0];
+    const drop = (_position, { flags }) => {
+      bursts[bursts.length - 1]++;
+      if (flags.includes("P")) bursts.push(0);
+      return false;
+    };
+    trial({ seconds: 6, client: { drop }, ...options });
+    return bursts.slice(-101).sort((a, b) => a - b)[50];
+  };
+  assert(medianBurst({}) <= 5);
+  assert(medianBurst({ megabits: 100, down: { loss: 0.0005 } }) >= 8);
+});
