@@ -25,9 +25,11 @@ export class Allowance {
   forNew(wanted: number, room: number): number {
     const open = Math.min(this.#openWindow(), room);
     this.#refillPacer();
-    if (this.#state.pipe > 0 && open < Math.min(wanted, this.#readMark())) return 0;
+    const mark = this.#readMark();
+    if (this.#state.pipe > 0 && open < Math.min(wanted, mark)) return 0;
     if (!this.pacer.allows(Math.min(wanted, open))) return 0;
-    return Math.ceil(Math.min(open, Math.max(1, this.pacer.credit)));
+    // A burst may be smaller than a worthwhile read. The excess then delays the next.
+    return Math.ceil(Math.min(open, Math.max(mark, this.pacer.credit)));
   }
 
   /** The same for bytes that need no read. They go in whole segments where the peer has room. */
