@@ -34,13 +34,14 @@ export class Timer {
 }
 
 export class Timers implements Clock {
-  nowMs: number;
+  // A field with no number at first would be tagged, and V8 would allocate for each new value.
+  nowMs = 0.5;
   /** How often the loop looks at the timers and the link, at worst. */
   tickMs = 1;
   /** Near slots first, then far ones. */
   readonly #slots: (Timer | null)[] = Array.from({ length: NEAR_SLOTS + FAR_SLOTS }, () => null);
   /** Every slot up to this whole millisecond has been handled. */
-  #tick: number;
+  #tick = 0.5;
   /** No slot before this tick holds a timer. */
   #earliestTick = Infinity;
   #source: (() => number) | null = null;

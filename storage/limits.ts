@@ -2,6 +2,7 @@
 export interface StorageLimits {
   readonly buffers: number;
   readonly bufferSizeBytes: number;
+  readonly readAheadMemoryBytes: number;
   readonly readsPerDisk: number;
   readonly idleFiles: number;
   readonly idleFileTimeoutMs: number;

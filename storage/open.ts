@@ -13,6 +13,7 @@ import type { Storage } from "./types.ts";
 import { VolumeCatalogue, type VolumePlan } from "./volume/catalogue.ts";
 
 const HUGE_PAGE_BYTES = 2 << 20;
+const LARGE_BUFFER_BYTES = 1 << 20;
 
 export type SourcePlan =
   & { readonly queue: QueueKind; readonly poolOrder: PoolOrder }
@@ -28,10 +29,15 @@ export interface StorageOptions {
   readonly log?: Log;
 }
 
-/** The most that `openStorage` takes from the arena, with room to align the pool. */
-export function storageArenaBytes({ buffers, bufferSizeBytes }: StorageLimits): number {
-  return buffers * bufferSizeBytes + 2 * HUGE_PAGE_BYTES + QUEUE_ARENA_BYTES +
-    DIRECTORY_ARENA_BYTES;
+/** A quarter of the memory for reading ahead is left for the smaller reads. */
+function largeBuffers({ readAheadMemoryBytes }: StorageLimits): number {
+  return Math.floor(readAheadMemoryBytes * 3 / 4 / LARGE_BUFFER_BYTES);
+}
+
+/** The most that `openStorage` takes from the arena, with room to align the pools. */
+export function storageArenaBytes(limits: StorageLimits): number {
+  const pools = limits.buffers * limits.bufferSizeBytes + largeBuffers(limits) * LARGE_BUFFER_BYTES;
+  return pools + 4 * HUGE_PAGE_BYTES + QUEUE_ARENA_BYTES + DIRECTORY_ARENA_BYTES;
 }
 
 /** Dispose of the storage before the arena. That waits for the reads in flight. */
@@ -39,6 +45,9 @@ export function openStorage(plan: SourcePlan, arena: Arena, options: StorageOpti
   const { limits, socketDescriptors = 0, log = () => {} } = options;
   const bytes = limits.buffers * limits.bufferSizeBytes;
   const offset = arena.allocateHuge(bytes);
+  const large = largeBuffers(limits);
+  // It is not registered with the queue, since that would make all of it resident.
+  const largeOffset = large > 0 ? arena.allocateHuge(large * LARGE_BUFFER_BYTES) : 0;
   // A disk that stops answering keeps a buffer for each place in its window.
   const disks = "volume" in plan ? plan.disks.length : 1;
   const share = Math.max(1, Math.floor(limits.buffers / disks));
@@ -56,6 +65,7 @@ export function openStorage(plan: SourcePlan, arena: Arena, options: StorageOpti
   const owned = stack.move();
   return {
     pool: new Pool(offset, limits.buffers, limits.bufferSizeBytes, plan.poolOrder),
+    largePool: new Pool(largeOffset, large, LARGE_BUFFER_BYTES),
     catalogue,
     fd: queue.fd,
     sync: () => queue.sync(),

@@ -81,6 +81,8 @@ export interface Catalogue {
 /** One worker's storage, as the loop drives it. */
 export interface Storage extends Disposable {
   readonly pool: BufferPool;
+  /** Larger buffers, for reading ahead. It may have none. */
+  readonly largePool: BufferPool;
   readonly catalogue: Catalogue;
   /** Polls readable when `consume` has work. */
   readonly fd: number;

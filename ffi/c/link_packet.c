@@ -15,12 +15,15 @@
 
 // A frame that a slot cannot hold also goes on the socket's queue, and is read from there.
 #define SLOT_BYTES 512
+// What an ACK takes of a slot, and how many slots are kept ready for one.
+#define ACK_BYTES 192
+#define WARM_SLOTS 256
 #define BLOCK_BYTES 65536
 #define EMPTY_CALLS_BETWEEN_ERROR_CHECKS 4096
 
 struct packet_port {
   struct link_port port;
-  uint32_t slots, next_slot, empty_calls;
+  uint32_t slots, next_slot, warm_slots, empty_calls;
   bool is_gone;
 };
 
@@ -72,6 +75,15 @@ static void take_slot(int fd, struct tpacket2_hdr *slot, uint8_t *base, struct l
   }
 }
 
+// The ring is far larger than the cache, and the kernel would wait for each slot that it fills.
+static void warm_slots(struct packet_port *packet, uint32_t count) {
+  uint32_t at = packet->next_slot + packet->warm_slots;
+  for (; packet->warm_slots < count; packet->warm_slots++, at++) {
+    const char *slot = (char *)packet->port.map + (size_t)(at % packet->slots) * SLOT_BYTES;
+    for (int line = 0; line < ACK_BYTES; line += 64) __builtin_prefetch(slot + line, 1, 2);
+  }
+}
+
 static int32_t packet_receive(struct link_port *port, uint8_t *base, struct link_batch *batch) {
   struct packet_port *packet = (struct packet_port *)port;
   uint32_t seen = 0;
@@ -83,7 +95,9 @@ static int32_t packet_receive(struct link_port *port, uint8_t *base, struct link
     take_slot(port->fd, slot, base, batch);
     __atomic_store_n(&slot->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);
     if (++packet->next_slot == packet->slots) packet->next_slot = 0;
+    packet->warm_slots -= packet->warm_slots > 0;
   }
+  if (seen == 0) warm_slots(packet, WARM_SLOTS);
   if (seen & TP_STATUS_LOSING) {
     struct tpacket_stats stats = {0};
     getsockopt(port->fd, SOL_PACKET, PACKET_STATISTICS, &stats, &(socklen_t){sizeof stats});

@@ -267,14 +267,15 @@ export const LIMITS = {
       help: "One buffer, and so the largest read. A multiple of 4 KiB.",
     },
     readAheadMemory: {
-      kind: size(),
+      kind: size(0, 512 * MIB),
       default: "64MiB",
-      help: "The part of the buffers that may hold bytes read ahead of the window. It is never " +
-        "more than three quarters of them. 0 turns reading ahead off.",
+      help:
+        "Bytes read ahead of the window. A quarter is borrowed from the buffers, and the rest " +
+        "is resident only once fast viewers of large files have used it. 0 turns reading ahead off.",
     },
     readAheadTimeout: {
       kind: duration(),
-      default: "750ms",
+      default: "900ms",
       fixed: true,
       help: "How long such bytes wait to be sent. Then they are dropped, and read again when due.",
     },

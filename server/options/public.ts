@@ -191,8 +191,9 @@ export interface Limits {
   /** One buffer, and so the largest read. A multiple of 4 KiB. Default: `320KiB`. */
   bufferSize?: Size;
   /**
-   * The part of the buffers that may hold bytes read ahead of the window. It is never more than
-   * three quarters of them. 0 turns reading ahead off. Default: `64MiB`.
+   * Bytes read ahead of the window. A quarter is borrowed from the buffers, and the rest is
+   * resident only once fast viewers of large files have used it. 0 turns reading ahead off.
+   * Default: `64MiB`.
    */
   readAheadMemory?: Size;
   /**

@@ -102,7 +102,10 @@ export class Loop {
     if (busy) return this.#poller.nap(0);
     // Flows that wait for a buffer or a disk would lose a whole tick at each turn.
     const tickMs = flows.queueing ? 0 : this.#moderation.tickMs(nowMs, flows.count);
+    const ticked = timers.tickMs > 1;
     timers.tickMs = Math.max(1, tickMs);
+    // What was left for the next tick needs a turn first.
+    if (tickMs === 0 && ticked) return false;
     if (tickMs === 0) return this.#poller.wait(sleepMs(this.#parts));
     // Timers fire on whole milliseconds, so a tick of one makes none of them late.
     return this.#poller.nap(tickMs - nowMs % tickMs);

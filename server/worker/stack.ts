@@ -63,7 +63,7 @@ export class Stack implements Disposable {
     }));
     const shared = { memory: arena, timers, metrics, limits };
     const storage = addHotTier(source, plan.hot, { ...shared, flows: () => this.#flows });
-    const { pool, catalogue } = storage;
+    const { pool, largePool, catalogue } = storage;
 
     const accessLog = plan.accessRing ? accessLogger(plan.accessRing, metrics) : undefined;
     const { player, ...http } = plan.http;
@@ -78,7 +78,7 @@ export class Stack implements Disposable {
     const tls = this.#tls = credentials.tls &&
       owned.use(new TlsServer(credentials.tls, arena, limits));
     const flows = this.#flows = new Flows({
-      ...{ ...shared, pool, tls, tlsPort },
+      ...{ ...shared, pool, largePool, tls, tlsPort },
       rateCap: settings,
       accept: this.#http.accept,
     });

@@ -3,7 +3,7 @@ import type { Budget } from "../budget.ts";
 import type { Metrics } from "../metrics.ts";
 import type { Timers } from "../timers.ts";
 import type { Scheduler } from "./scheduler.ts";
-import type { Shelf } from "./shelf.ts";
+import type { Shelves } from "./shelf.ts";
 import type { Staging } from "./staging.ts";
 
 export interface FlowLimits {
@@ -33,6 +33,6 @@ export interface SendContext {
   /** Counts the bytes of memory in ledgers. */
   readonly ledgers: Budget;
   readonly scheduler: Scheduler;
-  readonly shelf: Shelf;
+  readonly shelves: Shelves;
   readonly staging: Staging;
 }

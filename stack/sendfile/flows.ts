@@ -8,12 +8,13 @@ import type { ChannelAcceptor } from "./channel.ts";
 import { type FlowLimits, LEDGER_SHARE_BYTES, type RateCap, type SendContext } from "./context.ts";
 import { Flow, type FlowHost } from "./flow.ts";
 import { Scheduler } from "./scheduler.ts";
-import { Shelf } from "./shelf.ts";
+import { Shelves } from "./shelf.ts";
 import { Staging } from "./staging.ts";
 
 export interface FlowsOptions {
   readonly memory: Memory;
   readonly pool: BufferPool;
+  readonly largePool: BufferPool;
   readonly timers: Timers;
   readonly metrics: Metrics;
   readonly tls: TlsAcceptor | null;
@@ -43,7 +44,7 @@ export class Flows implements FlowHost {
       rateCap: options.rateCap,
       ledgers: new Budget({ total: limits.ledgerMemoryBytes, share: LEDGER_SHARE_BYTES }),
       scheduler: new Scheduler(pool),
-      shelf: new Shelf(pool, limits.readAheadMemoryBytes),
+      shelves: new Shelves(pool, options.largePool, limits.readAheadMemoryBytes),
       staging: new Staging(memory),
     };
     this.serve = options.accept;

@@ -16,7 +16,7 @@ import type { Task } from "./scheduler.ts";
 import type { Space } from "./shelf.ts";
 import type { Span } from "./span.ts";
 
-const HOLD_MS = 200;
+const HOLD_MS = 300;
 const FIRST_HOLD_BYTES = 128 * 1024;
 /** One hold changes the estimate of the rate by at most this factor. */
 const MAX_CHANGE = 4;
@@ -29,7 +29,7 @@ export class Hold implements ReadListener {
   readonly end: number;
   state: "reading" | "ready" | "failed" = "reading";
   /** When the read began, and once it has finished, when that was. */
-  atMs: number;
+  atMs = 0.5;
   next: Hold | null = null;
   readonly #context: SendContext;
   readonly #file: OpenFile;
@@ -74,7 +74,7 @@ export class Hold implements ReadListener {
     this.#owner = null;
     if (this.state === "reading") return;
     this.#context.staging.flush();
-    this.#context.shelf.give(this.#space);
+    this.#space.shelf.give(this.#space);
   }
 }
 
@@ -85,6 +85,8 @@ export class ReadAhead implements TimerListener {
   readonly #timer: Timer = new Timer(this);
   #last: Hold | null = null;
   #count = 0;
+  /** How far into the file the flow has come. */
+  #offset = 0;
   /** How fast the flow takes bytes that are at hand. */
   #bytesPerMs = FIRST_HOLD_BYTES / HOLD_MS;
   #latencyMs = 0.5;
@@ -101,10 +103,11 @@ export class ReadAhead implements TimerListener {
    */
   begin(span: Span, grant: number): boolean {
     const bytes = this.#bytesPerMs * HOLD_MS;
-    if (bytes < this.#context.shelf.unitBytes / 2) {
+    if (bytes < this.#context.shelves.unitBytes / 2) {
       this.#bytesPerMs += grant / PROBATION / HOLD_MS;
       return false;
     }
+    this.#offset = span.offset;
     return grant < bytes && this.#read(span, blockFloor(span.offset));
   }
 
@@ -112,6 +115,7 @@ export class ReadAhead implements TimerListener {
   advance(span: Span): void {
     const { limits, scheduler, timers } = this.#context;
     const hold = this.first!;
+    this.#offset = span.offset;
     if (span.offset === hold.end) {
       const ms = timers.nowMs - Math.max(hold.atMs, this.#usedUpAtMs);
       // The short end of a span says little.
@@ -122,7 +126,7 @@ export class ReadAhead implements TimerListener {
     const end = this.#last?.end ?? hold.end;
     if (end === span.end || this.#count >= limits.readsPerConnection) return;
     const due = end - span.offset <= this.#bytesPerMs * 2 * (this.#latencyMs + timers.tickMs);
-    const worthwhile = this.#bytesPerMs * HOLD_MS >= this.#context.shelf.unitBytes / 2;
+    const worthwhile = this.#bytesPerMs * HOLD_MS >= this.#context.shelves.unitBytes / 2;
     if (due && worthwhile && scheduler.isFree(span.file!.disk)) this.#read(span, end);
   }
 
@@ -134,7 +138,8 @@ export class ReadAhead implements TimerListener {
 
   /** The first hold is too old. */
   onTimer(): void {
-    this.#bytesPerMs = 0;
+    const passed = Math.max(0, this.#offset - this.first!.start);
+    this.#bytesPerMs = passed / this.#context.limits.readAheadTimeoutMs;
     this.clear();
     this.#context.scheduler.wake(this.#task);
   }
@@ -144,7 +149,9 @@ export class ReadAhead implements TimerListener {
   }
 
   #read(span: Span, start: number): boolean {
-    const space = this.#context.shelf.take(Math.min(this.#bytesPerMs * HOLD_MS, span.end - start));
+    const space = this.#context.shelves.take(
+      Math.min(this.#bytesPerMs * HOLD_MS, span.end - start),
+    );
     if (space === null) return false;
     const hold = new Hold(this.#context, this, span, start, space);
     if (this.#last === null) this.first = hold;

@@ -225,7 +225,9 @@ export class SendStream implements Task, FetchListener {
   /** Ends the chunk where the grant does, so that its segments are full, and sends it. */
   #cutHeld(span: Span, grant: number, key: SealKey | null, hold: Hold): boolean {
     const recordBytes = recordBytesFor(key, FULL_RECORD_BYTES);
-    const end = Math.min(furthestEnd(span, grant, key, recordBytes), hold.end);
+    // To be sent again, a chunk must fit a read buffer.
+    const most = Math.min(hold.end, blockFloor(span.offset) + this.#context.pool.bufferBytes);
+    const end = Math.min(furthestEnd(span, grant, key, recordBytes), most);
     if (end <= span.offset && this.#acknowledged < this.#committed) return false;
     const fetch = this.#commit(span, Math.max(end, span.offset + 1), key, recordBytes);
     fetch.plaintext = hold.locate(span.offset);

@@ -1,7 +1,6 @@
 /**
- * The memory that flows read ahead into. It is borrowed from the pool a buffer at a time, lent in
- * runs of equal units, and given back as soon as a buffer has no run left. A quarter of the pool is
- * never borrowed, so reading ahead cannot keep a flow from the reads that it needs.
+ * Memory that flows read ahead into. It is borrowed from a pool a buffer at a time, lent in runs of
+ * equal units, and given back as soon as a buffer has no run left.
  */
 import type { BufferPool } from "../../storage/types.ts";
 import { BLOCK_BYTES } from "./chunk.ts";
@@ -21,6 +20,7 @@ interface Borrowed {
 export interface Space {
   readonly offset: number;
   readonly bytes: number;
+  readonly shelf: Shelf;
   readonly buffer: Borrowed;
   readonly units: number;
 }
@@ -36,14 +36,14 @@ export class Shelf {
   readonly #borrowed: Borrowed[] = [];
   #freeUnits = 0;
 
-  constructor(pool: BufferPool, budgetBytes: number) {
-    const { bufferBytes, capacity } = pool;
+  constructor(pool: BufferPool, mostBuffers: number) {
+    const { bufferBytes } = pool;
     const leastBytes = Math.ceil(bufferBytes / MAX_UNITS / BLOCK_BYTES) * BLOCK_BYTES;
     this.unitBytes = Math.max(MIN_UNIT_BYTES, leastBytes);
     this.#pool = pool;
     this.#units = Math.floor(bufferBytes / this.unitBytes);
     this.#allFree = (1 << this.#units) - 1;
-    this.#mostBuffers = Math.floor(Math.min(budgetBytes / bufferBytes, capacity * 3 / 4));
+    this.#mostBuffers = mostBuffers;
   }
 
   /** Lends up to `bytes`: less when many share the shelf, and nothing when it is full. */
@@ -86,6 +86,41 @@ export class Shelf {
     this.#freeUnits -= count;
     buffer.free &= ~units;
     const offset = buffer.offset + first * this.unitBytes;
-    return { offset, bytes: count * this.unitBytes, buffer, units };
+    return { offset, bytes: count * this.unitBytes, shelf: this, buffer, units };
+  }
+}
+
+/**
+ * All of a worker's memory for reading ahead. What fits a read buffer is borrowed from those, of
+ * which a quarter never is, so that reading ahead cannot keep a flow from the reads that it needs.
+ * Larger runs have buffers of their own, which cost nothing until they are first used.
+ */
+export class Shelves {
+  readonly #small: Shelf;
+  readonly #large: Shelf;
+  readonly #smallBytes: number;
+
+  constructor(pool: BufferPool, largePool: BufferPool, budgetBytes: number) {
+    const large = Math.min(largePool.capacity, Math.floor(budgetBytes / largePool.bufferBytes));
+    const left = budgetBytes - large * largePool.bufferBytes;
+    this.#small = new Shelf(
+      pool,
+      Math.floor(Math.min(left / pool.bufferBytes, pool.capacity * 3 / 4)),
+    );
+    this.#large = new Shelf(largePool, large);
+    this.#smallBytes = pool.bufferBytes;
+  }
+
+  /** The smallest run. */
+  get unitBytes(): number {
+    return this.#small.unitBytes;
+  }
+
+  get lent(): number {
+    return this.#small.lent + this.#large.lent;
+  }
+
+  take(bytes: number): Space | null {
+    return (bytes > this.#smallBytes ? this.#large.take(bytes) : null) ?? this.#small.take(bytes);
   }
 }

@@ -6,7 +6,11 @@ import type { SendState } from "./send_state.ts";
 
 /** A burst is what the pace sends in a share of a round trip, within these times. */
 const MIN_BURST_MS = 1;
-const MAX_BURST_MS = 8;
+const MAX_BURST_MS = 16;
+/** A burst is longer than this only to fill a frame. */
+const LONG_BURST_MS = 4;
+/** No more than one frame gathers while ACKs wait. */
+export const MAX_GATHERED_BYTES = 56 * 1024;
 
 /** What congestion control says of bursts. */
 export interface BurstLimits {
@@ -17,12 +21,24 @@ export interface BurstLimits {
 
 export function burstBytes(bytesPerMs: number, limits: BurstLimits): number {
   const burstMs = Math.max(MIN_BURST_MS, Math.min(limits.burstMs, MAX_BURST_MS));
-  return Math.max(limits.minBurstBytes, bytesPerMs * burstMs);
+  const bytes = Math.min(
+    bytesPerMs * burstMs,
+    Math.max(MAX_GATHERED_BYTES, bytesPerMs * LONG_BURST_MS),
+  );
+  return Math.max(limits.minBurstBytes, bytes);
 }
 
-/** CUBIC's `burstMs`. It is shorter once a queue has `overflowed`. */
-export function lossBasedBurstMs({ rtt }: SendState, overflowed: boolean): number {
-  return overflowed ? rtt.minimumMs / 8 : rtt.smoothedMs / 4;
+/**
+ * How many milliseconds of data the path has shown that it takes at once: half of the queue that
+ * stands in it. Where none does, as behind a policer, it is a small share of the round trip.
+ */
+export function toleratedMs({ rtt: { smoothedMs, minimumMs } }: SendState): number {
+  return Math.min(minimumMs / 16 + (smoothedMs - minimumMs) / 2, smoothedMs / 5, MAX_BURST_MS);
+}
+
+/** CUBIC's `burstMs`. Until a queue has `overflowed`, a path gets the benefit of the doubt. */
+export function lossBasedBurstMs(state: SendState, overflowed: boolean): number {
+  return overflowed ? toleratedMs(state) : state.rtt.smoothedMs / 4;
 }
 
 /**

@@ -29,7 +29,7 @@ export type State =
 export interface ConnectionOwner {
   /** Has `sendDueAck` called at the end of this turn. */
   scheduleAck(connection: Connection): void;
-  /** Has `applyPlainAcks` called at the end of this batch. */
+  /** Has `applyPlainAcks` called at the end of this batch, or of one soon after. */
   schedulePlainAcks(connection: Connection): void;
   /** Has `takeBack` called at the end of this turn. */
   scheduleTakeBack(connection: Connection, sequence: number, bytes: number): void;
@@ -53,6 +53,9 @@ export class Connection extends Entry
   state: State = "established";
   /** The owner's mark: the connection is in its list of ACKs to send. */
   ackScheduled = false;
+  /** Likewise for its list of plain ACKs to apply. */
+  plainAcksScheduled = false;
+  readonly plainAcks: PlainAcks = new PlainAcks();
   turnBytes = 0;
   nextInTurn: DeviceUser | null = null;
   readonly #context: TcpContext;
@@ -61,12 +64,11 @@ export class Connection extends Entry
   readonly #receiver: Receiver;
   readonly #output: Output;
   readonly #sender: Sender;
-  readonly #plainAcks = new PlainAcks();
   readonly #timer: Timer = new Timer(this);
   /** Null once it has been told that the connection is gone. */
   #user: TransportUser | null;
   #challenges: ChallengeLimit | null = null;
-  #heardAtMs: number;
+  #heardAtMs = 0.5;
 
   constructor(
     context: TcpContext,
@@ -113,11 +115,11 @@ export class Connection extends Entry
   }
 
   applyPlainAcks(): void {
-    const { count, position } = this.#plainAcks;
+    const { count, position } = this.plainAcks;
     if (count === 0 || this.state === "closed") return;
     const { merged, timers } = this.#context;
-    const acknowledgment = this.#output.sequenceOf(position);
-    this.#plainAcks.takeLast(merged, this.#receiver.next, acknowledgment, this.#agreed.timestamps);
+    this.plainAcks.takeLast(merged);
+    if (merged.hasTimestamps) this.#receiver.noteTimestamp(merged);
     this.#heardAtMs = timers.nowMs;
     this.#sender.onAck(merged, position, count);
     this.#onAcknowledged(position);
@@ -132,6 +134,8 @@ export class Connection extends Entry
   }
 
   onTimer(): void {
+    this.applyPlainAcks();
+    if (this.state === "closed") return;
     const { timers, limits } = this.#context;
     const sender = this.#sender;
     const nowMs = timers.nowMs;
@@ -274,24 +278,23 @@ export class Connection extends Entry
     return Math.min(bytes, Math.ceil(allowed / mss) * mss);
   }
 
-  /** Nearly every segment is an ACK in order that says nothing else. It waits for the batch's end. */
+  /** Nearly every segment is an ACK in order that says nothing else. It joins a run. */
   #takePlainAck(segment: Segment, ecn: number): boolean {
-    const receiver = this.#receiver;
-    const acks = this.#plainAcks;
-    const sender = this.#sender;
-    const plain = segment.flags === Flag.ACK && segment.payloadBytes + segment.sackCount === 0 &&
-      segment.sequence === receiver.next && segment.hasTimestamps === this.#agreed.timestamps &&
-      ecn !== Ecn.Congested && (acks.count > 0 || this.state === "established" && sender.inOrder);
-    if (!plain) return false;
-    if (segment.hasTimestamps && ahead(segment.timestamp, receiver.recentTimestamp) < 0) {
-      return false;
-    }
-    const before = acks.count > 0 ? acks.position : sender.state.unacknowledged;
-    const position = this.#output.positionOf(segment.acknowledgment, before);
-    if (position <= before || position > sender.state.highest) return false;
-    if (segment.hasTimestamps) receiver.noteTimestamp(segment);
-    if (acks.count === 0) this.#owner.schedulePlainAcks(this);
-    acks.add(segment, position);
+    const plain = segment.flags === Flag.ACK && segment.payloadBytes + segment.sackCount === 0;
+    if (!plain || ecn === Ecn.Congested) return false;
+    const acks = this.plainAcks;
+    if (acks.count > 0) return acks.add(segment);
+    if (this.state !== "established" || !this.#sender.inOrder) return false;
+    const { state } = this.#sender;
+    const { nowMs, tickMs } = this.#context.timers;
+    acks.expect(
+      this.#receiver,
+      this.#output.sequenceOf(state.unacknowledged),
+      this.#agreed.timestamps,
+    );
+    acks.begin(state, nowMs, tickMs);
+    if (!acks.add(segment)) return false;
+    this.#owner.schedulePlainAcks(this);
     return true;
   }
 

@@ -120,11 +120,20 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   endInput(): void {
     this.#context.device.look();
     const list = this.#plainAckList;
+    const { nowMs, tickMs } = this.#context.timers;
+    let kept = 0;
     for (let i = 0; i < this.#plainAckCount; i++) {
-      list[i]!.applyPlainAcks();
+      const connection = list[i]!;
       list[i] = null;
+      // Only a loop that ticks is sure to come back soon.
+      if (tickMs > 1 && connection.plainAcks.mayWait(nowMs)) {
+        list[kept++] = connection;
+      } else {
+        connection.plainAcksScheduled = false;
+        connection.applyPlainAcks();
+      }
     }
-    this.#plainAckCount = 0;
+    this.#plainAckCount = kept;
   }
 
   /** Has the connections send again what the device refused. None of them may be sending. */
@@ -153,6 +162,8 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   // For the table's entries.
 
   schedulePlainAcks(connection: Connection): void {
+    if (connection.plainAcksScheduled) return;
+    connection.plainAcksScheduled = true;
     this.#plainAckList[this.#plainAckCount++] = connection;
   }
 

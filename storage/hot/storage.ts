@@ -120,6 +120,7 @@ export function withHotTier(inner: Storage, plan: HotPlan | null, options: HotOp
   const tier = plan && openTier(plan, options);
   return {
     pool: inner.pool,
+    largePool: inner.largePool,
     catalogue: {
       open: (name, listener) => inner.catalogue.open(name, new Reader(tier, options, listener)),
     },

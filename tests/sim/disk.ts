@@ -27,6 +27,7 @@ class Pool {
     Object.assign(this, { capacity, bufferBytes });
     this.#memory = memory;
     while (this.#free.length < capacity) this.#free.push(memory.allocate(bufferBytes, 4096));
+    this.start = this.#free[0] ?? Infinity;
   }
 
   isReading(offset, length) {
@@ -133,9 +134,13 @@ export class SimStorage {
   #done = [];
   #world;
 
-  constructor(world, { buffers = 8, bufferBytes = 64 << 10, window = 8, disks = 1 } = {}) {
+  constructor(
+    world,
+    { buffers = 8, largeBuffers = 1, bufferBytes = 64 << 10, window = 8, disks = 1 } = {},
+  ) {
     this.#world = world;
     this.pool = new Pool(world.memory, buffers, bufferBytes);
+    this.largePool = new Pool(world.memory, largeBuffers, 1 << 20);
     this.disks = Array.from({ length: disks }, (_, index) => ({
       index,
       inFlight: 0,
@@ -159,19 +164,20 @@ export class SimStorage {
 
   start(file, offset, length, buffer, listener) {
     assert(offset % 4096 === 0 && length > 0, `an unaligned or empty read: ${offset}+${length}`);
-    assert(length <= this.pool.bufferBytes && offset + length <= file.size, "a read is too long");
+    const pool = buffer >= this.largePool.start ? this.largePool : this.pool;
+    assert(length <= pool.bufferBytes && offset + length <= file.size, "a read is too long");
     assert(file.references > 0 && !file.disk.full, "a read of a closed file or a full disk");
     assert(buffer % 4096 === 0, "a read into an unaligned buffer");
-    assert(!this.pool.isReading(buffer, length), "two reads share a buffer");
-    this.pool.reading.set(buffer, buffer + length);
+    assert(!pool.isReading(buffer, length), "two reads share a buffer");
+    pool.reading.set(buffer, buffer + length);
     file.disk.inFlight++;
     this.reads.push({ offset, length });
-    this.#queued.push({ file, offset, length, buffer, listener });
+    this.#queued.push({ file, offset, length, buffer, listener, pool });
   }
 
   sync() {
     const { events, memory, random } = this.#world;
-    for (const { file, offset, length, buffer, listener } of this.#queued.splice(0)) {
+    for (const { file, offset, length, buffer, listener, pool } of this.#queued.splice(0)) {
       events.after(this.latencyMs(file), () => {
         assert(file.references > 0, "a file was closed during its read");
         const ok = offset + length <= file.readableBytes && !random.chance(this.errorRate);
@@ -180,7 +186,7 @@ export class SimStorage {
         contentOf(file.salts.at(-1), offset, filled, memory.bytes.subarray(buffer));
         if (!ok) this.failed.add(file);
         this.#done.push(() => {
-          this.pool.reading.delete(buffer);
+          pool.reading.delete(buffer);
           file.disk.inFlight--;
           listener.onRead(ok);
         });

@@ -66,7 +66,7 @@ export class World {
       const parts = { memory, timers, metrics, flows: () => this.flows };
       storage = addHotTier(storage, prepareHot(options.hotBytes), parts);
     }
-    const { pool, catalogue } = storage;
+    const { pool, largePool, catalogue } = storage;
     const clocks = { monotonicMs: () => events.nowMs, wallMs: () => Date.now() };
     const plan = { ...tlsPlan, tickets: { ...tlsPlan.tickets, count: options.tickets ?? 2 } };
     const tls = this.tls = new TlsServer(plan, memory, limits, clocks);
@@ -75,7 +75,7 @@ export class World {
       options: { ...DEFAULTS, limits },
     });
     const flows = this.flows = new Flows({
-      ...{ memory, pool, timers, metrics, tls, tlsPort: TLS_PORT, accept: http.accept },
+      ...{ memory, pool, largePool, timers, metrics, tls, tlsPort: TLS_PORT, accept: http.accept },
       limits,
       rateCap: options.rateCap ?? DEFAULTS,
     });
@@ -146,6 +146,7 @@ export class World {
     const { storage, network, flows, tls } = this;
     return {
       buffers: storage.pool.capacity - storage.pool.available,
+      holds: flows.context.shelves.lent,
       files: storage.openFiles,
       flows: flows.count,
       ledgerBytes: flows.context.ledgers.used,

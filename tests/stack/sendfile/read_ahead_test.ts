@@ -7,7 +7,7 @@ import { World } from "../../sim/world.ts";
 import { withSeed } from "../../support/seeded.ts";
 
 const KIB = 1024;
-const storage = { buffers: 8, bufferBytes: 320 * KIB };
+const storage = { buffers: 8, bufferBytes: 320 * KIB, largeBuffers: 3 };
 const line = (bytesPerMs) => ({
   ...{ tls: {}, up: { delayMs: 30 } },
   down: { delayMs: 0, bytesPerMs, queueMs: 60 },
@@ -21,13 +21,13 @@ function watch(world, bytes, options) {
 
 const fresh = (world) => world.counter("diskReadBytes") - world.counter("refetchBytes");
 
-Deno.test("a home line costs a read for each buffer, and no byte is read twice", () => {
+Deno.test("a home line costs a few large reads, and no byte is read twice", () => {
   using world = new World({ storage });
   const viewer = watch(world, 4000 * KIB, line(3750));
   world.run(10_000, () => !viewer.running);
   assert.equal(viewer.outcome, "done");
   assert.equal(fresh(world), 4000 * KIB);
-  assert(world.storage.reads.filter(({ length }) => length > 32 * KIB).length <= 16);
+  assert(world.storage.reads.filter(({ length }) => length > 32 * KIB).length <= 8);
   world.assertClean();
 });
 
@@ -46,7 +46,7 @@ Deno.test("a slow viewer wastes one read ahead, and then holds nothing", () => {
   using world = new World({ storage });
   const viewer = watch(world, 200 * KIB, { ...line(10), down: { bytesPerMs: 10 } });
   world.run(3000);
-  assert(!world.run(10_000, () => world.flows.context.shelf.lent > 0));
+  assert(!world.run(10_000, () => world.flows.context.shelves.lent > 0));
   world.run(100_000, () => !viewer.running);
   assert.equal(viewer.outcome, "done");
   assert(fresh(world) <= (200 + 128) * KIB);
@@ -66,13 +66,13 @@ Deno.test("viewers who pause keep neither buffers nor reading ahead from another
   assert.equal(world.held.buffers, 0);
   watch(world, 2 ** 30, line(3750));
   world.run(1000);
-  assert.equal(world.storage.reads.findLast(({ length }) => length > 32 * KIB).length, 320 * KIB);
+  assert(world.storage.reads.some(({ length }) => length > 512 * KIB));
 });
 
 Deno.test("the shelf's runs never overlap, and keep to its budget", () =>
   withSeed((random) => {
     const pool = new Pool(0, 16, random.pick([32, 100, 320, 4096]) * KIB);
-    const budget = random.between(1, 20) * pool.bufferBytes;
+    const budget = random.between(1, 12);
     const shelf = new Shelf(pool, budget);
     const lent = [];
     for (let step = 0; step < 2000; step++) {
@@ -85,7 +85,7 @@ Deno.test("the shelf's runs never overlap, and keep to its budget", () =>
       const end = space.offset + space.bytes;
       assert(lent.every(({ offset, bytes }) => offset >= end || offset + bytes <= space.offset));
       assert(end <= space.buffer.offset + pool.bufferBytes && space.offset % 4096 === 0);
-      assert(pool.available >= 4 && (16 - pool.available) * pool.bufferBytes <= budget);
+      assert(16 - pool.available <= budget);
       lent.push(space);
     }
     for (const space of lent) shelf.give(space);
