@@ -271,7 +271,7 @@ export const LIMITS = {
       default: "64MiB",
       help:
         "Bytes read ahead of the window. A quarter is borrowed from the buffers, and the rest " +
-        "is resident only once fast viewers of large files have used it. 0 turns reading ahead off.",
+        "is resident only once viewers of large files have used it. 0 turns reading ahead off.",
     },
     readAheadTimeout: {
       kind: duration(),

@@ -192,8 +192,8 @@ export interface Limits {
   bufferSize?: Size;
   /**
    * Bytes read ahead of the window. A quarter is borrowed from the buffers, and the rest is
-   * resident only once fast viewers of large files have used it. 0 turns reading ahead off.
-   * Default: `64MiB`.
+   * resident only once viewers of large files have used it. 0 turns reading ahead off. Default:
+   * `64MiB`.
    */
   readAheadMemory?: Size;
   /**

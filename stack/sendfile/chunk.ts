@@ -147,6 +147,20 @@ export class Chunk {
     return true;
   }
 
+  /**
+   * Restores the plaintext of those records, which lie sealed from `text` on. Every suite XORs with
+   * a key stream, so sealing again undoes it. The tags that this leaves in `scratch` must never be
+   * sent, since their nonces are used.
+   */
+  unseal(from: number, to: number, text: number, scratch: number): void {
+    if (this.#key === null) return;
+    for (let record = this.#recordAt(from); record <= this.#recordAt(to - 1); record++) {
+      const length = (this.#recordOffset(record + 1) - this.#recordOffset(record)) | 0;
+      this.#key.seal(this.content, this.#firstRecord + record, text, length, scratch);
+      text += length;
+    }
+  }
+
   #recordAt(position: number): number {
     const wireBytes = this.#recordBytes + overheadOf(this.#key);
     return ((position - this.position + this.#lead) / wireBytes) | 0;

@@ -3,6 +3,7 @@
  * time. So a flow reads more than its window has room for, and holds the rest for a moment.
  *
  * - Held bytes are plaintext with no place in the stream yet, so they can be dropped at any time.
+ * - What has been sent from a hold stays in it, sealed, and repairs an early loss without a read.
  * - Holds are in order with no gaps, from the next byte of the first span on.
  * - A hold is as large as the flow has shown that it takes in `HOLD_MS`. None outlasts
  *   `readAheadTimeout`, so a slow or paused viewer keeps nothing from the others.
@@ -30,6 +31,8 @@ export class Hold implements ReadListener {
   state: "reading" | "ready" | "failed" = "reading";
   /** When the read began, and once it has finished, when that was. */
   atMs = 0.5;
+  /** Where in the stream the first chunk that was cut from it stands. Those are sealed in place. */
+  firstPosition = Infinity;
   next: Hold | null = null;
   readonly #context: SendContext;
   readonly #file: OpenFile;
@@ -149,9 +152,7 @@ export class ReadAhead implements TimerListener {
   }
 
   #read(span: Span, start: number): boolean {
-    const space = this.#context.shelves.take(
-      Math.min(this.#bytesPerMs * HOLD_MS, span.end - start),
-    );
+    const space = this.#context.shelves.take(this.#bytesPerMs * HOLD_MS, span.end - start);
     if (space === null) return false;
     const hold = new Hold(this.#context, this, span, start, space);
     if (this.#last === null) this.first = hold;

@@ -7,7 +7,7 @@
  *
  * - Chunks are in stream order with no gaps, from the first unacknowledged byte to `#committed`.
  * - New bytes are transmitted in order, whatever order their reads finish in.
- * - No file byte is held after its transmission, and none that a failed read left is sent.
+ * - No file byte waits in memory for its ACK, and none that a failed read left is sent.
  * - Where the window takes less than a good read, chunks are cut from bytes that were read ahead.
  */
 import type { SealKey, TlsSession } from "../../crypto/types.ts";
@@ -142,13 +142,20 @@ export class SendStream implements Task, FetchListener {
     const from = transport.lostPosition;
     let chunk = this.#firstChunk!;
     while (chunk.endPosition <= from) chunk = chunk.next!;
-    if (chunk.file !== null && !this.#context.scheduler.admit(this, chunk.file.disk)) return false;
+    const hold = this.#ahead?.first ?? null;
+    const held = chunk.file !== null && hold !== null && chunk.position >= hold.firstPosition;
+    const reads = chunk.file !== null && !held;
+    if (reads && !this.#context.scheduler.admit(this, chunk.file!.disk)) return false;
 
     const to = Math.min(from + lostBytes, chunk.endPosition);
     const fetch = new Fetch(this.#context, this, chunk, from, to, true);
     transport.commitResend(to - from);
-    if (chunk.file === null) this.#retransmit(fetch);
-    else fetch.read();
+    if (held) {
+      fetch.plaintext = hold.locate(chunk.sourceStart(from));
+      this.#context.staging.unseal(fetch);
+    }
+    if (reads) fetch.read();
+    else this.#retransmit(fetch);
     return true;
   }
 
@@ -231,6 +238,7 @@ export class SendStream implements Task, FetchListener {
     if (end <= span.offset && this.#acknowledged < this.#committed) return false;
     const fetch = this.#commit(span, Math.max(end, span.offset + 1), key, recordBytes);
     fetch.plaintext = hold.locate(span.offset);
+    hold.firstPosition = Math.min(hold.firstPosition, fetch.from);
     this.#reads++;
     this.#pass(span, fetch.chunk.end);
     while (this.#firstFetch !== null) this.#transmitRun();

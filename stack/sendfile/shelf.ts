@@ -91,9 +91,9 @@ export class Shelf {
 }
 
 /**
- * All of a worker's memory for reading ahead. What fits a read buffer is borrowed from those, of
- * which a quarter never is, so that reading ahead cannot keep a flow from the reads that it needs.
- * Larger runs have buffers of their own, which cost nothing until they are first used.
+ * All of a worker's memory for reading ahead. Long spans have buffers of their own, which cost
+ * nothing until they are first used. The rest borrow read buffers, of which a quarter is never lent,
+ * so that reading ahead cannot keep a flow from the reads that it needs.
  */
 export class Shelves {
   readonly #small: Shelf;
@@ -120,7 +120,10 @@ export class Shelves {
     return this.#small.lent + this.#large.lent;
   }
 
-  take(bytes: number): Space | null {
-    return (bytes > this.#smallBytes ? this.#large.take(bytes) : null) ?? this.#small.take(bytes);
+  /** Lends up to `bytes`, for a span that has `leftBytes` yet to be read. */
+  take(bytes: number, leftBytes: number): Space | null {
+    const wanted = Math.min(bytes, leftBytes);
+    const large = leftBytes > this.#smallBytes ? this.#large.take(wanted) : null;
+    return large ?? this.#small.take(wanted);
   }
 }

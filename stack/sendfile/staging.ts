@@ -31,12 +31,14 @@ export class Staging {
   readonly gather: Gather = new Gather();
   readonly #memory: Memory;
   readonly #start: number;
+  readonly #scratch: number;
   #used = 0;
   #chunks = 0;
   #unflushed: Transport | null = null;
 
   constructor(memory: Memory) {
     this.#memory = memory;
+    this.#scratch = memory.allocate(MAX_FRAMING_BYTES);
     this.#start = memory.allocate(WAITING_BYTES + TRANSMISSION_BYTES);
   }
 
@@ -73,6 +75,11 @@ export class Staging {
       : this.#copy(chunk.bytes, chunk.sourceStart(from) | 0, chunk.sourceEnd(to) | 0);
     this.#chunks++;
     return chunk.emit(this.#memory, from, to, plaintext, framing, this.gather);
+  }
+
+  /** Turns a piece that was sealed in place back into plaintext. `add` must follow at once. */
+  unseal({ chunk, from, to, plaintext }: Piece): void {
+    chunk.unseal(from, to, plaintext, this.#scratch);
   }
 
   #copy(source: Bytes, start: number, end: number): number {

@@ -42,8 +42,10 @@ export function lossBasedBurstMs(state: SendState, overflowed: boolean): number 
 }
 
 /**
- * The room in the window that bytes at hand wait for. Half of it lies idle on average, so it is a
- * small share of the window, and a smaller one of the peer's, which no queue makes up for.
+ * The room in the window that bytes at hand wait for. A burst's ACKs come back together and make
+ * room for the next, so little of it lies idle. With fewer than three bursts in flight, losses
+ * and delayed ACKs would stall the flow. The peer's window gets a smaller share, since it
+ * does not grow to make up for what does.
  */
 export function sendMark({ mss, largestWindow }: SendState, window: number, burst: number): number {
   const bytes = Math.min(burst, window / 4, largestWindow / 16);

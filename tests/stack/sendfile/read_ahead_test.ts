@@ -5,6 +5,7 @@ import { Pool } from "../../../storage/queue/pool.ts";
 import { Viewer } from "../../sim/viewer.ts";
 import { World } from "../../sim/world.ts";
 import { withSeed } from "../../support/seeded.ts";
+import { TLS_CIPHERS, TLS_VERSIONS } from "../../support/tls_client.ts";
 
 const KIB = 1024;
 const storage = { buffers: 8, bufferBytes: 320 * KIB, largeBuffers: 3 };
@@ -31,6 +32,23 @@ Deno.test("a home line costs a few large reads, and no byte is read twice", () =
   world.assertClean();
 });
 
+const SUITES = TLS_VERSIONS.flatMap((version) =>
+  TLS_CIPHERS.map((cipher) => ({ version, cipher }))
+);
+
+Deno.test("a loss that is still held is repaired with no read, however often, in every suite", () => {
+  for (const tls of [null, ...SUITES]) {
+    using world = new World({ storage });
+    let drops = 0;
+    const drop = (position, { data }) =>
+      position <= 20_000 && position + data.length > 20_000 && drops++ < 2;
+    const options = { ...line(3750), tls, drop, bufferBytes: 50_000 };
+    const viewer = watch(world, 120 * KIB, options);
+    world.run(10_000, () => !viewer.running);
+    assert.deepEqual([viewer.outcome, drops, world.counter("refetchBytes")], ["done", 3, 0]);
+  }
+});
+
 Deno.test("a slow disk does not slow the line", () => {
   const bytesWith = (latencyMs) => {
     using world = new World({ storage });
@@ -42,11 +60,11 @@ Deno.test("a slow disk does not slow the line", () => {
   assert(bytesWith(40) > 0.9 * bytesWith(0.1));
 });
 
-Deno.test("a slow viewer wastes one read ahead, and then holds nothing", () => {
+Deno.test("a slow viewer wastes one read ahead, and then holds nothing for long", () => {
   using world = new World({ storage });
   const viewer = watch(world, 200 * KIB, { ...line(10), down: { bytesPerMs: 10 } });
   world.run(3000);
-  assert(!world.run(10_000, () => world.flows.context.shelves.lent > 0));
+  assert(!world.run(5000, () => world.flows.context.shelves.lent > 0));
   world.run(100_000, () => !viewer.running);
   assert.equal(viewer.outcome, "done");
   assert(fresh(world) <= (200 + 128) * KIB);

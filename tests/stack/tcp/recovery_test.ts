@@ -42,7 +42,7 @@ scripted("a SACKed hole is read again, once, and the window falls to 0.7", (clie
   client.wait(RTT_MS);
   assertNear(nextFlightBytes(client, [...flight, ...sent]), 0.7 * bytesIn(flight));
   assert.equal(world.counter("retransmitTimeouts"), 0);
-});
+}, READS_ON_DEMAND);
 
 scripted("one SACKed segment finds a loss after the reordering window", (client) => {
   const flight = client.connect().download();
@@ -192,7 +192,7 @@ scripted("neighbouring holes share a read, and only they are sent", (client, wor
   const again = resent(client.send({ ack: flight[0].end, sacks }), flight);
   expect(again, { start: flight[1].start }, { start: flight[3].start });
   assert.equal(world.counter("refetchBytes"), 4096);
-});
+}, READS_ON_DEMAND);
 
 scripted("without timestamps, the ACK of an original undoes a needless timeout", (client) => {
   const flight = secondFlight(client);
@@ -249,7 +249,7 @@ scripted("a refetch that another has overlapped sends only its own bytes", (clie
   const [first, second] = resent(client.wait(1500), flight);
   expect([first], { start: ack, data: flight[0].data.subarray(0, 100) });
   assert.equal(second.start, ack + 100);
-});
+}, READS_ON_DEMAND);
 
 scripted("the ACK of an earlier episode's retransmission undoes nothing", (client) => {
   const flight = client.acknowledge(secondFlight(client));
@@ -277,7 +277,7 @@ scripted("a window that opens a byte at a time draws no read for each", (client,
   client.wait(500);
   for (let window = 1; window <= 100; window++) client.send({ ack, window });
   assert.equal(world.counter("refetchBytes"), 4096);
-});
+}, READS_ON_DEMAND);
 
 scripted("a hole that waits for a buffer is no timeout of the network's", (client, world) => {
   const other = new Script(world).connect();
@@ -289,7 +289,7 @@ scripted("a hole that waits for a buffer is no timeout of the network's", (clien
   expect(client.wait(2900));
   assert.equal(world.counter("retransmitTimeouts"), 0);
   expect(resent(client.wait(150), flight), { start: flight[0].start, end: flight[0].end });
-}, { storage: { buffers: 1 } });
+}, { ...READS_ON_DEMAND, storage: { buffers: 1 } });
 
 scripted("with no measured round trip, a tail is not probed for a second", (client) => {
   client.syn();
