@@ -52,7 +52,10 @@ function randomServer(random, seed) {
     startMs: random.pick([0, 1000.5, 2 ** 31 - 500, 2 ** 32 - 500]),
     congestion: random.pick(["cubic", "cubic", "bbr"]),
     mtu: random.pick([1500, 1500, 9000]),
+    tickMs: random.pick([0, 0, 1, 4]),
+    hotBytes: random.pick([undefined, undefined, 1 << 20]),
     storage: {
+      largeBuffers: random.pick([0, 1, 4]),
       buffers: random.pick([1, 2, 8, 16]),
       bufferBytes: random.pick([32, 64, 320]) << 10,
       window: random.pick([1, 4, 32]),
@@ -70,6 +73,7 @@ function randomServer(random, seed) {
     flowLimits: {
       chunksPerConnection: random.pick([2, 1024, 1024]),
       ledgerMemoryBytes: random.pick([1, 1e8, 1e8]),
+      readAheadMemoryBytes: random.pick([0, 1e8, 1e8, 1e8]),
       handshakeTimeoutMs: 600_000,
     },
     httpLimits: { headerTimeoutMs: 600_000, idleTimeoutMs: 600_000 },

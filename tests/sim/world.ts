@@ -40,12 +40,16 @@ const tlsPlan = await prepareTls({ selfSigned: true, selfSignedKeyType: "ED25519
 
 /** Every client is behind one router. */
 export class World {
-  memory = new Arena(8 << 20);
+  memory = new Arena(16 << 20);
   metrics = new Metrics();
   /** By client port: what takes the server's segments, as `(segment, packet, frame)`. */
   receivers = new Map();
   #nextPort = 1024;
   #parts;
+  /** As a loaded worker does, it then wakes on a tick for as long as frames keep coming. */
+  #tickMs;
+  #nextTickMs = 0;
+  #quietAtMs = 0;
 
   constructor(options = {}) {
     const { seed = 1, startMs = 1000, congestion = "cubic", mtu = 1500 } = options;
@@ -57,6 +61,7 @@ export class World {
       ...options.tlsLimits,
       ...options.httpLimits,
     };
+    this.#tickMs = options.tickMs ?? 0;
     this.random = new Random(seed);
     const events = this.events = new Events(startMs);
     const timers = new Timers(startMs);
@@ -132,10 +137,11 @@ export class World {
     while (true) {
       parts.timers.nowMs = events.nowMs;
       events.runDue();
-      for (let turns = 0; turn(parts); turns++) assert(turns < MAX_TURNS_AT_ONCE, "the loop spins");
-      parts.storage.sync();
+      if (events.nowMs >= this.#nextTickMs) this.#takeTurns();
       if (done()) return true;
-      const nextMs = Math.min(events.nextAtMs, events.nowMs + Math.max(1e-3, sleepMs(parts)));
+      const sleep = Math.max(1e-3, sleepMs(parts));
+      const wakeMs = this.#nextTickMs > events.nowMs ? this.#nextTickMs : events.nowMs + sleep;
+      const nextMs = Math.min(events.nextAtMs, wakeMs);
       if (events.nowMs === endMs && nextMs > endMs) return false;
       events.nowMs = Math.min(nextMs, endMs);
     }
@@ -169,6 +175,17 @@ export class World {
     this.network[Symbol.dispose]();
     this.tls[Symbol.dispose]();
     this.memory[Symbol.dispose]();
+  }
+
+  #takeTurns() {
+    const parts = this.#parts;
+    const { nowMs } = this.events;
+    if (this.link.pending > 0) this.#quietAtMs = nowMs + 32;
+    const tickMs = nowMs < this.#quietAtMs ? this.#tickMs : 0;
+    parts.timers.tickMs = Math.max(1, tickMs);
+    this.#nextTickMs = nowMs + tickMs;
+    for (let turns = 0; turn(parts); turns++) assert(turns < MAX_TURNS_AT_ONCE, "the loop spins");
+    parts.storage.sync();
   }
 
   #route(frame) {
