@@ -117,6 +117,8 @@ export class Timers implements Clock {
   }
 
   #place(timer: Timer): void {
+    // It would be due at once for ever, and the worker would hang where it should be replaced.
+    if (Number.isNaN(timer.deadlineMs)) throw new RangeError("Cannot set a timer for NaN");
     let tick = Math.max(Math.ceil(timer.deadlineMs), this.#tick + 1);
     const near = tick - this.#tick < NEAR_SLOTS;
     if (!near) tick = lapStart(Math.min(tick, this.#tick + (FAR_SLOTS - 1) * NEAR_SLOTS));

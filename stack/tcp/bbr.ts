@@ -24,8 +24,8 @@ type Mode = "startup" | "drain" | "probe_bw" | "probe_rtt";
 
 /** BBR version 1 (draft-cardwell-iccrg-bbr-congestion-control-00), with ACK aggregation. */
 export class Bbr implements CongestionControl {
-  window: number;
-  pacingBytesPerMs: number;
+  window = 0.5;
+  pacingBytesPerMs = 0.5;
   readonly #state: SendState;
   readonly #model: BbrModel;
   #mode: Mode = "startup";

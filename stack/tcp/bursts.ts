@@ -32,7 +32,8 @@ export function burstBytes(bytesPerMs: number, limits: BurstLimits): number {
  * How many milliseconds of data the path has shown that it takes at once: half of the queue that
  * stands in it. Where none does, as behind a policer, it is a small share of the round trip.
  */
-export function toleratedMs({ rtt: { smoothedMs, minimumMs } }: SendState): number {
+export function toleratedMs({ rtt: { measured, smoothedMs, minimumMs } }: SendState): number {
+  if (!measured) return 0;
   return Math.min(minimumMs / 16 + (smoothedMs - minimumMs) / 2, smoothedMs / 5, MAX_BURST_MS);
 }
 

@@ -48,7 +48,7 @@ interface Saved {
 
 /** CUBIC (RFC 9438) with HyStart++ and proportional rate reduction. */
 export class Cubic implements CongestionControl {
-  window: number;
+  window = 0.5;
   readonly #state: SendState;
   #ssthresh = Infinity;
   /** W_max and cwnd_prior. */

@@ -44,7 +44,7 @@ export class Sender {
   /** SND.WL1. */
   #windowSequence: number;
   #timeoutRestarts = 0;
-  #sentAtMs: number;
+  #sentAtMs = 0.5;
   /** The position whose ACK gives the next sample for the RTT histogram. */
   #reportRttAt = 0;
 

@@ -13,7 +13,11 @@ export const bytesPerMs = (megabits) => megabits * 125;
  */
 export function trial(options) {
   const { megabits = 20, rttMs = 40, queueRtts = 1, seconds = 10, sizes = [2 ** 40] } = options;
-  using world = new World({ seed: options.seed, congestion: options.congestion });
+  using world = new World({
+    seed: options.seed,
+    congestion: options.congestion,
+    tickMs: options.tickMs,
+  });
   world.storage.latencyMs = () => options.diskMs ?? 0.2;
   const requests = sizes.map((size, index) => {
     world.storage.add(`${index}`, size);
