@@ -38,7 +38,7 @@ export function times(runs: number, servers: readonly string[]): Record<string, 
   return Object.fromEntries(servers.map((server) => [server, runs]));
 }
 
-export const VIEWERS = 250;
+export const VIEWERS = 400;
 
 const RIVALS = ["penstock", "nginx-disk"];
 const MAIN = [...RIVALS, "nginx-ram", "h2o-disk"];

@@ -22,8 +22,11 @@ const AVOIDANCE_PACE = 1.2;
 const WINDOW_HALF_LIFE_MS = 30_000;
 /** Before any loss, the window grows by at least this much in a round trip, as Linux's does. */
 const SEARCH_GROWTH = 0.05;
-/** A transfer that has run this long, with round trips this far above the least, holds a queue. */
-const CONTEST_MS = 1000;
+/**
+ * A transfer that has run this long, with round trips this far above the least, holds a queue. A
+ * player's segment is over sooner.
+ */
+const CONTEST_MS = 3000;
 const QUEUED_RTTS = 1.2;
 const CONTEST_BURST_SEGMENTS = 4;
 
