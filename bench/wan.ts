@@ -11,7 +11,8 @@ import {
 } from "./command.ts";
 import { describeMachine } from "./rig/machine.ts";
 import { scope } from "./rig/process.ts";
-import { type PathMeasured, pathsTable } from "./report/paths.ts";
+import { pathsTable } from "./report/paths.ts";
+import type { PathMeasured } from "./report/results.ts";
 import { wanTable } from "./report/tables.ts";
 import type { WanCell, WanMeasured } from "./report/results.ts";
 import { measurePaths, megabitsOf, PATH_CELLS } from "./measure/paths.ts";

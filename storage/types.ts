@@ -25,6 +25,8 @@ export interface BufferPool {
 export interface DiskWindow {
   /** Small and dense: 0 for the first disk of a source, 1 for the next. */
   readonly index: number;
+  /** How many more reads it takes. */
+  readonly room: number;
   readonly full: boolean;
 }
 

@@ -1,6 +1,6 @@
 /** The awkward paths that viewers have, many at once through one middlebox. */
 import { LoadClient } from "../load/clients.ts";
-import type { PathMeasured, PathSide } from "../report/paths.ts";
+import type { PathMeasured, PathSide } from "../report/results.ts";
 import { type Bench, Lab } from "../rig/lab.ts";
 import type { PathImpairment } from "../rig/middlebox.ts";
 import { scope, sleep } from "../rig/process.ts";

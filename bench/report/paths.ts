@@ -1,25 +1,7 @@
 /** The figures of `bench:wan`'s awkward paths, and their table. */
 import { mean, ratioOfMeans } from "../measure/statistics.ts";
+import type { PathMeasured, PathSide } from "./results.ts";
 import { format, table } from "./tables.ts";
-
-export interface PathSide {
-  /** Goodput on each path, in Mb/s. */
-  readonly megabits: readonly number[];
-  readonly resentShare: number;
-  readonly peakQueueMs: number;
-}
-
-export interface PathMeasured {
-  readonly name: string;
-  readonly label: string;
-  readonly shared: boolean;
-  readonly seconds: number;
-  readonly penstock: PathSide;
-  readonly nginx: PathSide;
-  readonly errors: number;
-  readonly middleboxLateMs: number;
-  readonly middleboxDrops: number;
-}
 
 function both(show: (side: PathSide) => string): (cell: PathMeasured) => string {
   return (cell) => `${show(cell.penstock)} / ${show(cell.nginx)}`;

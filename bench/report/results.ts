@@ -5,7 +5,6 @@ import { readIfPresent } from "../rig/counters.ts";
 import type { Congestion, Scheme } from "../rig/lab.ts";
 import type { Machine } from "../rig/machine.ts";
 import { median } from "../measure/statistics.ts";
-import type { PathMeasured } from "./paths.ts";
 
 export const PATHS = ["direct", "delay", "loss"] as const;
 /** Viewers bring `lines` of their own. */
@@ -122,6 +121,25 @@ export interface Soak {
   readonly connections: number;
   readonly responses: number;
   readonly errors: number;
+}
+
+export interface PathSide {
+  /** Goodput on each path, in Mb/s. */
+  readonly megabits: readonly number[];
+  readonly resentShare: number;
+  readonly peakQueueMs: number;
+}
+
+export interface PathMeasured {
+  readonly name: string;
+  readonly label: string;
+  readonly shared: boolean;
+  readonly seconds: number;
+  readonly penstock: PathSide;
+  readonly nginx: PathSide;
+  readonly errors: number;
+  readonly middleboxLateMs: number;
+  readonly middleboxDrops: number;
 }
 
 export interface Results {

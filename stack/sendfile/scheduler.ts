@@ -72,7 +72,7 @@ export class Scheduler {
 
   /** Whether a read that nobody is waiting for may start, without passing anyone. */
   isFree(disk: DiskWindow): boolean {
-    return this.#waitingCount === 0 && !disk.full;
+    return (this.#lanes[disk.index]?.head ?? null) === null && !disk.full;
   }
 
   /** Serves those who waited, then those who woke. Tasks that wake meanwhile wait for the next. */

@@ -127,7 +127,7 @@ export class SendStream implements Task, FetchListener {
       fetch.release();
       this.#owner.onStreamFailure(Drop.read_error);
     } else if (fetch.again) {
-      this.#retransmit(fetch);
+      this.#retransmit(fetch, false);
     } else {
       this.#transmitReady();
       if (this.#firstSpan !== null) this.#context.scheduler.wake(this);
@@ -150,19 +150,16 @@ export class SendStream implements Task, FetchListener {
     const to = Math.min(from + lostBytes, chunk.endPosition);
     const fetch = new Fetch(this.#context, this, chunk, from, to, true);
     transport.commitResend(to - from);
-    if (held) {
-      fetch.plaintext = hold.locate(chunk.sourceStart(from));
-      this.#context.staging.unseal(fetch);
-    }
+    if (held) fetch.plaintext = hold.locate(chunk.sourceStart(from));
     if (reads) fetch.read();
-    else this.#retransmit(fetch);
+    else this.#retransmit(fetch, held);
     return true;
   }
 
-  #retransmit(fetch: Fetch): void {
+  #retransmit(fetch: Fetch, sealed: boolean): void {
     const staging = this.#context.staging;
     staging.begin();
-    const same = staging.add(fetch);
+    const same = sealed ? staging.addSealed(fetch) : staging.add(fetch);
     if (same) staging.send(this.#transport, fetch.from);
     fetch.release();
     if (!same) this.#owner.onStreamFailure(Drop.file_changed);

@@ -77,9 +77,13 @@ export class Staging {
     return chunk.emit(this.#memory, from, to, plaintext, framing, this.gather);
   }
 
-  /** Turns a piece that was sealed in place back into plaintext. `add` must follow at once. */
-  unseal({ chunk, from, to, plaintext }: Piece): void {
-    chunk.unseal(from, to, plaintext, this.#scratch);
+  /**
+   * The same for a piece that lies sealed. It is plaintext only during this call, in which nothing
+   * is flushed, since a frame that waits may point into it.
+   */
+  addSealed(piece: Piece): boolean {
+    piece.chunk.unseal(piece.from, piece.to, piece.plaintext, this.#scratch);
+    return this.add(piece);
   }
 
   #copy(source: Bytes, start: number, end: number): number {

@@ -7,7 +7,7 @@
  *
  * A read owns part of the buffer pool, whose size therefore bounds every list here.
  */
-import type { OpenFile, ReadListener } from "../types.ts";
+import type { DiskWindow, OpenFile, ReadListener } from "../types.ts";
 import { Key } from "./key.ts";
 import { BLOCK_BYTES, type Store } from "./store.ts";
 import type { HotOptions } from "./types.ts";
@@ -40,6 +40,26 @@ class Queue {
   }
 }
 
+/** A disk's window, less the reads that wait here. Or a dead disk's crowd would take every buffer. */
+class Window implements DiskWindow {
+  waiting = 0;
+  readonly index: number;
+  readonly #disk: DiskWindow;
+
+  constructor(disk: DiskWindow) {
+    this.index = disk.index;
+    this.#disk = disk;
+  }
+
+  get room(): number {
+    return Math.max(0, this.#disk.room - this.waiting);
+  }
+
+  get full(): boolean {
+    return this.room === 0;
+  }
+}
+
 class Read implements ReadListener {
   readonly key = new Key();
   /** The reads that wait for this fill. */
@@ -67,6 +87,7 @@ export class Reads {
   readonly #store: Store;
   readonly #options: HotOptions;
   readonly #free: Read[] = [];
+  readonly #windows: (Window | undefined)[] = [];
   readonly #ready = new Queue();
   /** These found their disk's window full, so a completion is sure to bring another turn. */
   readonly #blocked = new Queue();
@@ -76,6 +97,10 @@ export class Reads {
   constructor(store: Store, options: HotOptions) {
     this.#store = store;
     this.#options = options;
+  }
+
+  windowOf({ disk }: OpenFile): Window {
+    return this.#windows[disk.index] ??= new Window(disk);
   }
 
   /** As `OpenFile.read`, for a file that has an identity. */
@@ -97,6 +122,7 @@ export class Reads {
     read.to = Math.min(blockCeiling(offset + length), file.size);
     read.buffer = buffer;
     read.hot = hot;
+    this.windowOf(file).waiting++;
     this.#ready.push(read);
     if (this.#ready.length === 1) this.#options.wake();
   }
@@ -131,6 +157,7 @@ export class Reads {
     }
     if (read.from === read.to) {
       meter.onHit();
+      this.windowOf(read.file!).waiting--;
       return this.#finish(read, true);
     }
     const fill = this.#fillFor(read);
@@ -142,6 +169,7 @@ export class Reads {
       this.#fills[bucket] = read;
     }
     const length = (read.to - read.from) | 0;
+    this.windowOf(read.file!).waiting--;
     meter.onDiskRead(blockCeiling(length));
     read.file!.read(read.from, length, read.buffer, read);
   }

@@ -32,6 +32,7 @@ class Reader implements OpenFile, OpenListener {
   #tier: Tier | null;
   #listener: OpenListener | null;
   #file!: OpenFile;
+  disk!: DiskWindow;
   #hash = 0;
   #votedUpTo = 0;
 
@@ -45,6 +46,7 @@ class Reader implements OpenFile, OpenListener {
     const listener = this.#listener!;
     this.#listener = null;
     this.#file = file;
+    this.disk = this.#tier?.reads.windowOf(file) ?? file.disk;
     if (this.#tier?.key.describe(file)) this.#hash = this.#tier.key.hash;
     else this.#tier = null;
     listener.onOpen(this);
@@ -64,10 +66,6 @@ class Reader implements OpenFile, OpenListener {
 
   get version(): string {
     return this.#file.version;
-  }
-
-  get disk(): DiskWindow {
-    return this.#file.disk;
   }
 
   /** Absent if the file's own is, since that tells callers that it cannot change. */

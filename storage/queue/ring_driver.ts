@@ -6,8 +6,6 @@ import { ThreadDriver } from "./thread_driver.ts";
 
 /** Linux 5.19: a completion waits for our next system call, and does not interrupt the loop. */
 const COOP_TASKRUN = 1 << 8;
-/** Linux 6.1: nor does it wake the loop between ticks. One thread submits, and a flag tells it. */
-const DEFER_TASKRUN = (1 << 13) | (1 << 12) | (1 << 9);
 /** A command that fails early does not hold back the ones after it. */
 const SUBMIT_ALL = 1 << 7;
 /** Entries with room for an NVMe command and its result. */
@@ -16,7 +14,7 @@ const SQE128_CQE32 = (1 << 10) | (1 << 11);
 /** Opens a ring, or returns the positive errno of the refusal. */
 function openRing(base: Deno.PointerValue, passthrough: boolean): Deno.PointerObject | number {
   const error = new Int32Array(1);
-  for (const tuning of [DEFER_TASKRUN | COOP_TASKRUN | SUBMIT_ALL, COOP_TASKRUN | SUBMIT_ALL, 0]) {
+  for (const tuning of [COOP_TASKRUN | SUBMIT_ALL, 0]) {
     const flags = tuning | (passthrough ? SQE128_CQE32 : 0);
     const ring = disk().ps_ring_open(base, BATCH_COMMANDS, flags, error);
     if (ring !== null) return ring;

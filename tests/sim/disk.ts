@@ -144,6 +144,9 @@ export class SimStorage {
     this.disks = Array.from({ length: disks }, (_, index) => ({
       index,
       inFlight: 0,
+      get room() {
+        return window - this.inFlight;
+      },
       get full() {
         return this.inFlight >= window;
       },

@@ -55,3 +55,19 @@ Deno.test("under loss and overwrites, TLS viewers finish or are reset by the tag
     }
     assert(hits > 0 && resets > 0, `${hits} hits and ${resets} resets`);
   }));
+
+Deno.test("a crowd that waits for a dead disk leaves buffers to the other disks", () => {
+  using world = new World({
+    hotBytes: 1 << 20,
+    storage: { buffers: 16, window: 8, disks: 2 },
+    flowLimits: { readAheadMemoryBytes: 0 },
+  });
+  const dead = world.storage.add("dead", 2 << 20);
+  world.storage.add("sound", 100_000);
+  world.storage.latencyMs = (file) => file === dead ? 1e9 : 0.1;
+  for (let i = 0; i < 40; i++) new Viewer(world, [{ name: "dead" }]);
+  world.run(500);
+  const viewer = new Viewer(world, [{ name: "sound" }]);
+  world.run(1000, () => !viewer.running);
+  assert.equal(viewer.outcome, "done");
+});
