@@ -4,6 +4,7 @@ import { Timer, type TimerListener } from "../timers.ts";
 import type { Transport, TransportAcceptor, TransportUser } from "../transport.ts";
 import type { Gather } from "../wire/gather.ts";
 import { ahead, Ecn, Flag, type Segment } from "../wire/tcp.ts";
+import { MAX_GATHERED_BYTES } from "./bursts.ts";
 import type { Negotiated, TcpContext } from "./context.ts";
 import { type DeviceUser, UNQUEUED_BYTES } from "./device_queue.ts";
 import { ChallengeLimit, Output } from "./output.ts";
@@ -55,7 +56,6 @@ export class Connection extends Entry
   ackScheduled = false;
   /** Likewise for its list of plain ACKs to apply. */
   plainAcksScheduled = false;
-  readonly plainAcks: PlainAcks = new PlainAcks();
   turnBytes = 0;
   nextInTurn: DeviceUser | null = null;
   readonly #context: TcpContext;
@@ -67,6 +67,8 @@ export class Connection extends Entry
   readonly #timer: Timer = new Timer(this);
   /** Null once it has been told that the connection is gone. */
   #user: TransportUser | null;
+  /** Made when it is first needed. */
+  #plainAcks: PlainAcks | null = null;
   #challenges: ChallengeLimit | null = null;
   #heardAtMs = 0.5;
 
@@ -114,11 +116,16 @@ export class Connection extends Entry
     this.#settle();
   }
 
+  plainAcksMayWait(nowMs: number): boolean {
+    return this.#plainAcks!.mayWait(nowMs);
+  }
+
   applyPlainAcks(): void {
-    const { count, position } = this.plainAcks;
-    if (count === 0 || this.state === "closed") return;
+    const acks = this.#plainAcks;
+    if (acks === null || acks.count === 0 || this.state === "closed") return;
+    const { count, position } = acks;
     const { merged, timers } = this.#context;
-    this.plainAcks.takeLast(merged);
+    acks.takeLast(merged);
     if (merged.hasTimestamps) this.#receiver.noteTimestamp(merged);
     this.#heardAtMs = timers.nowMs;
     this.#sender.onAck(merged, position, count);
@@ -282,11 +289,16 @@ export class Connection extends Entry
   #takePlainAck(segment: Segment, ecn: number): boolean {
     const plain = segment.flags === Flag.ACK && segment.payloadBytes + segment.sackCount === 0;
     if (!plain || ecn === Ecn.Congested) return false;
-    const acks = this.plainAcks;
-    if (acks.count > 0) return acks.add(segment);
-    if (this.state !== "established" || !this.#sender.inOrder) return false;
+    if (this.#plainAcks !== null && this.#plainAcks.count > 0) return this.#plainAcks.add(segment);
     const { state } = this.#sender;
+    const position = this.#output.positionOf(segment.acknowledgment, state.unacknowledged);
+    // An ACK of a whole frame, or of all that is out, leaves a run nothing to gather.
+    if (position >= Math.min(state.highest, state.unacknowledged + MAX_GATHERED_BYTES)) {
+      return false;
+    }
+    if (this.state !== "established" || !this.#sender.inOrder) return false;
     const { nowMs, tickMs } = this.#context.timers;
+    const acks = this.#plainAcks ??= new PlainAcks();
     acks.expect(
       this.#receiver,
       this.#output.sequenceOf(state.unacknowledged),

@@ -126,7 +126,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
       const connection = list[i]!;
       list[i] = null;
       // Only a loop that ticks is sure to come back soon.
-      if (tickMs > 1 && connection.plainAcks.mayWait(nowMs)) {
+      if (tickMs > 1 && connection.plainAcksMayWait(nowMs)) {
         list[kept++] = connection;
       } else {
         connection.plainAcksScheduled = false;
