@@ -64,7 +64,7 @@ export const SUITES: Readonly<Record<string, readonly Grid[]>> = {
     {
       workload: "lossy",
       // Under loss they choose lower streams, so more of them fit.
-      connections: [1.5 * VIEWERS],
+      connections: [1.25 * VIEWERS],
       servers: { ...times(1, MAIN), ...times(3, RIVALS) },
     },
     { workload: "live", connections: [VIEWERS], servers: times(3, ["penstock", "nginx-ram"]) },
