@@ -304,7 +304,7 @@ export class Connection extends Entry
       this.#output.sequenceOf(state.unacknowledged),
       this.#agreed.timestamps,
     );
-    acks.begin(state, nowMs, tickMs);
+    acks.begin(state, this.#sender.burstMs, nowMs, tickMs);
     if (!acks.add(segment)) return false;
     this.#owner.schedulePlainAcks(this);
     return true;

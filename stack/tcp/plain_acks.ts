@@ -33,14 +33,16 @@ export class PlainAcks {
     this.#timestamp = receiver.recentTimestamp;
   }
 
-  begin(state: SendState, nowMs: number, tickMs: number): void {
+  begin(state: SendState, burstMs: number, nowMs: number, tickMs: number): void {
     const { unacknowledged, highest, windowEdge } = state;
     // A narrow window would lie idle.
     const bytes = Math.min(MAX_GATHERED_BYTES, (windowEdge - unacknowledged) / 8 | 0);
     this.position = unacknowledged;
     this.#highest = highest;
     this.#duePosition = Math.min(unacknowledged + bytes, highest);
-    this.#dueMs = tickMs > 1 ? Math.floor(nowMs + toleratedMs(state) - 1.5 * tickMs) : 0;
+    this.#dueMs = tickMs > 1
+      ? Math.floor(nowMs + Math.min(burstMs, toleratedMs(state)) - 1.5 * tickMs)
+      : 0;
   }
 
   /** Returns false for an ACK that does not carry the run on. */

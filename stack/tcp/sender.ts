@@ -92,6 +92,10 @@ export class Sender {
     return this.#recovery.episode === null && scoreboard.sackedBytes + duplicateBytes === 0;
   }
 
+  get burstMs(): number {
+    return this.#congestion.burstMs;
+  }
+
   get finAcknowledged(): boolean {
     return this.state.unacknowledged > this.#finPosition;
   }
