@@ -8,6 +8,8 @@ export const linkShim = lazySymbols({
   ps_link_receive: { parameters: ["pointer", "pointer", "i32"], result: "i32" },
   ps_link_transmit: { parameters: ["pointer", "pointer", "i32", "i32", "i32"], result: "i32" },
   ps_link_was_refused: { parameters: ["pointer", "i32"], result: "i32" },
+  ps_link_take_fault: { parameters: ["pointer", "buffer"], result: "void" },
+  ps_link_ethtool: { parameters: ["buffer", "buffer"], result: "i32" },
   ps_link_backlog: { parameters: ["pointer"], result: "i32" },
   ps_link_segment: {
     parameters: ["pointer", "i32", "i32", "i32", "i32", "i32", "i32"],

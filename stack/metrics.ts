@@ -53,6 +53,7 @@ export const Drop = numbered(after(Gauge), [
   "no_route",
   "no_neighbour",
   "link_full",
+  "link_error",
   "receive_queue_full",
   "tcp_malformed",
   "tcp_no_connection",

@@ -3,8 +3,11 @@
 
 #include <fcntl.h>
 #include <linux/netlink.h>
+#include <linux/sockios.h>
+#include <net/if.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -38,6 +41,15 @@ void link_add_read(uint8_t *base, struct link_batch *batch, size_t header_bytes,
   else link_add(base, batch, header_bytes, bytes - header_bytes, trusted);
 }
 
+void link_note_drop(struct link_port *port, int32_t frame, int error) {
+  if (link_is_full(error)) {
+    port->refused |= 1ull << frame;
+  } else {
+    port->fault.send_errno = error;
+    port->fault.failed_frames++;
+  }
+}
+
 EXPORT int32_t ps_link_fd(struct link_port *port) { return port->fd; }
 
 EXPORT int32_t ps_link_watch_fd(struct link_port *port) { return port->watch_fd; }
@@ -61,7 +73,14 @@ EXPORT int32_t ps_link_transmit(struct link_port *port, uint8_t *base, int32_t p
                                 int32_t count) {
   struct link_frames frames;
   load_frames(&frames, base, pieces, ends, count);
-  return port->transmit(port, &frames);
+  port->refused = 0;
+  int32_t dropped = port->transmit(port, &frames);
+  return port->fault.send_errno || port->fault.offload_errno ? dropped + LINK_FAULTED : dropped;
+}
+
+EXPORT void ps_link_take_fault(struct link_port *port, struct link_fault *out) {
+  *out = port->fault;
+  port->fault = (struct link_fault){0};
 }
 
 EXPORT int32_t ps_link_was_refused(struct link_port *port, int32_t frame) {
@@ -104,6 +123,17 @@ EXPORT int32_t ps_link_claim(const char *name) {
 
 EXPORT int32_t ps_link_open_netlink(void) {
   return or_errno(socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE));
+}
+
+// Runs a command of linux/ethtool.h on an interface. The answer replaces the command.
+EXPORT int32_t ps_link_ethtool(const char *name, void *command) {
+  struct ifreq request = {.ifr_data = command};
+  strncpy(request.ifr_name, name, IFNAMSIZ - 1);
+  int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE);
+  if (fd < 0) return -errno;
+  int32_t result = or_errno(ioctl(fd, SIOCETHTOOL, &request));
+  close(fd);
+  return result;
 }
 
 EXPORT int32_t ps_link_open_capture(const char *path) {

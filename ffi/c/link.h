@@ -12,6 +12,8 @@
 #define LINK_MAX_FRAME_BYTES (65536 + 128)
 #define LINK_VIRTIO_BYTES sizeof(struct virtio_net_hdr)
 #define LINK_CHECKSUM_TRUSTED 1
+// Added to a transmission's count of dropped frames when `ps_link_take_fault` has news.
+#define LINK_FAULTED 256
 
 // A batch being filled. It lies in the arena, and every position is an offset in the arena.
 struct link_batch {
@@ -27,6 +29,13 @@ struct link_frames {
   int32_t count;
 };
 
+// What has gone wrong in sending, other than a full queue.
+struct link_fault {
+  int32_t send_errno, failed_frames;
+  // Why the port has just given up the device's offloads.
+  int32_t offload_errno;
+};
+
 // One queue of a device. The main thread opens and closes it, and one worker at a time uses it.
 struct link_port {
   int fd;
@@ -36,6 +45,7 @@ struct link_port {
   size_t map_bytes;
   // A bit for each frame of the last transmission that the device's queue had no room for.
   uint64_t refused;
+  struct link_fault fault;
   // What the device has yet to send. NULL where it has no queue that we can see.
   int32_t (*backlog)(struct link_port *);
   // Returns zero, or a negative errno if the device is gone.
@@ -48,6 +58,11 @@ struct link_port {
 struct link_port *link_new(int fd, size_t bytes);
 // Closes a port that could not be set up, and returns the negative errno of the cause.
 int32_t link_abandon(struct link_port *port);
+
+static inline bool link_is_full(int error) { return error == ENOBUFS || error == EAGAIN; }
+
+// Notes why a frame of this transmission was dropped.
+void link_note_drop(struct link_port *port, int32_t frame, int error);
 
 static inline bool link_has_room(const struct link_batch *batch) {
   return batch->count < batch->max_count && batch->end - batch->next >= LINK_MAX_FRAME_BYTES + 64;

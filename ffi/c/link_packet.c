@@ -20,11 +20,17 @@
 #define WARM_SLOTS 256
 #define BLOCK_BYTES 65536
 #define EMPTY_CALLS_BETWEEN_ERROR_CHECKS 4096
+// Offload is given up once this many large frames in a row have gone only in pieces.
+#define MAX_OFFLOAD_FAILURES 3
+#define PACKETS_PER_CALL 64
 
 struct packet_port {
   struct link_port port;
   uint32_t slots, next_slot, warm_slots, empty_calls;
   bool is_gone;
+  uint32_t offload_failures;
+  // Where the shim cuts a frame into packets. Its pages are untouched until then.
+  uint8_t packets[2 * LINK_MAX_FRAME_BYTES];
 };
 
 static int set_int(int fd, int level, int option, int value) {
@@ -110,7 +116,52 @@ static int32_t packet_receive(struct link_port *port, uint8_t *base, struct link
   return packet->is_gone ? -ENODEV : 0;
 }
 
+// Sends a frame as finished packets, which ask nothing of the device. Returns zero or an errno.
+static int send_packets(struct packet_port *packet, struct link_frames *frames, int32_t frame) {
+  struct virtio_net_hdr nothing = {0};
+  struct iovec pieces[PACKETS_PER_CALL][2];
+  struct mmsghdr messages[PACKETS_PER_CALL];
+  struct segmenter segmenter;
+  segmenter_start(&segmenter, frames, frame);
+  for (size_t length = segmenter_peek(&segmenter); length > 0;) {
+    int count = 0;
+    for (size_t used = 0; length > 0 && count < PACKETS_PER_CALL; count++) {
+      if (used + length > sizeof packet->packets) break;
+      segmenter_write(&segmenter, packet->packets + used);
+      pieces[count][0] = (struct iovec){&nothing, sizeof nothing};
+      pieces[count][1] = (struct iovec){packet->packets + used, length};
+      messages[count].msg_hdr = (struct msghdr){.msg_iov = pieces[count], .msg_iovlen = 2};
+      used += length;
+      length = segmenter_peek(&segmenter);
+    }
+    if (count == 0) return EMSGSIZE;
+    for (int next = 0, sent; next < count; next += sent) {
+      sent = sendmmsg(packet->port.fd, messages + next, count - next, MSG_DONTWAIT);
+      if (sent < 0) return errno;
+    }
+  }
+  return 0;
+}
+
+static bool is_large(const struct link_frames *frames, int32_t frame) {
+  const struct virtio_net_hdr *request = frames->pieces[frames->starts[frame]].iov_base;
+  return request->gso_type != VIRTIO_NET_HDR_GSO_NONE;
+}
+
+// Some devices fail every large frame, as a VLAN does over a NIC that inserts no tags. Only trying
+// the same bytes in pieces tells that from any other error. Returns zero or an errno.
+static int retry_in_pieces(struct packet_port *packet, struct link_frames *frames, int32_t frame,
+                           int cause) {
+  if (link_is_full(cause) || !is_large(frames, frame)) return cause;
+  int error = send_packets(packet, frames, frame);
+  if (error == 0 && ++packet->offload_failures == MAX_OFFLOAD_FAILURES) {
+    packet->port.fault.offload_errno = cause;
+  }
+  return error;
+}
+
 static int32_t packet_transmit(struct link_port *port, struct link_frames *frames) {
+  struct packet_port *packet = (struct packet_port *)port;
   struct mmsghdr messages[LINK_MAX_FRAMES];
   for (int32_t i = 0; i < frames->count; i++) {
     messages[i].msg_hdr = (struct msghdr){
@@ -119,13 +170,25 @@ static int32_t packet_transmit(struct link_port *port, struct link_frames *frame
     };
   }
   int32_t dropped = 0;
-  port->refused = 0;
   for (int32_t next = 0; next < frames->count;) {
-    // The call stops at a frame that fails, and fails itself only if that is the first.
-    int sent = sendmmsg(port->fd, messages + next, frames->count - next, MSG_DONTWAIT);
-    dropped += sent <= 0;
-    if (sent < 0 && (errno == ENOBUFS || errno == EAGAIN)) port->refused |= 1ull << next;
-    next += sent > 0 ? sent : 1;
+    int error;
+    if (packet->offload_failures == MAX_OFFLOAD_FAILURES) {
+      error = send_packets(packet, frames, next);
+    } else {
+      // The call stops at a frame that fails, and fails itself only if that is the first.
+      int sent = sendmmsg(port->fd, messages + next, frames->count - next, MSG_DONTWAIT);
+      for (int i = 0; i < sent && packet->offload_failures > 0; i++) {
+        if (is_large(frames, next + i)) packet->offload_failures = 0;
+      }
+      if (sent > 0) {
+        next += sent;
+        continue;
+      }
+      error = retry_in_pieces(packet, frames, next, errno);
+    }
+    if (error != 0) link_note_drop(port, next, error);
+    dropped += error != 0;
+    next++;
   }
   return dropped;
 }

@@ -21,7 +21,9 @@ static int32_t tap_transmit(struct link_port *port, struct link_frames *frames) 
   int32_t dropped = 0;
   for (int32_t i = 0; i < frames->count; i++) {
     int32_t first = frames->starts[i];
-    dropped += writev(port->fd, frames->pieces + first, frames->starts[i + 1] - first) < 0;
+    if (writev(port->fd, frames->pieces + first, frames->starts[i + 1] - first) >= 0) continue;
+    link_note_drop(port, i, errno);
+    dropped++;
   }
   return dropped;
 }

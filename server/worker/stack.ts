@@ -88,7 +88,7 @@ export class Stack implements Disposable {
       const options = { plan: plan.network.sockets, arena, accept };
       this.#network = owned.use(new KernelNetwork({ ...shared, ...options }));
     } else {
-      const link = owned.use(openLink(plan.network.link, arena));
+      const link = owned.use(openLink(plan.network.link, arena, log));
       const options = { link, host: plan.network.link.host, accept };
       this.#network = owned.use(new UserspaceNetwork({ ...shared, ...plan.network, ...options }));
     }

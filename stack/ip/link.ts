@@ -7,6 +7,8 @@ export interface Link extends Disposable {
   readonly fds: readonly number[];
   /** Whether a large frame is cheaper for it in one piece of memory: see `FrameLayout`. */
   readonly takesWholeFrames: boolean;
+  /** By `FrameLimit`, where the device has limits. Another thread may change them at any time. */
+  readonly frameLimits?: Int32Array;
   /** Adds the frames that have arrived to an empty batch, as far as it has room. Never blocks. */
   receive(batch: FrameBatch): void;
   /**
@@ -16,11 +18,16 @@ export interface Link extends Disposable {
   transmit(queue: FrameQueue): number;
   /** Whether that frame of the last `transmit` was dropped because a queue was full. */
   wasRefused(frame: number): boolean;
+  /** How many frames the last `transmit` dropped for an error, and not for want of room. */
+  readonly failed?: number;
   /** The memory of the frames that the device has yet to send, or zero if it does not tell. */
   backlogBytes(): number;
   /** Copies a received frame to the other workers, who get it with `FROM_SIBLING`. */
   share(offset: number, length: number): void;
 }
+
+/** A frame with its headers must be shorter than `bytes`, and have at most `segments`. */
+export const FrameLimit = Object.freeze({ bytes: 0, segments: 1 });
 
 /** The device has checked the TCP checksum, or the frame never left this machine and has none. */
 export const CHECKSUM_TRUSTED = 1;

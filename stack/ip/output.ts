@@ -6,11 +6,13 @@ import { ETHER_TYPE_IPV4, ETHER_TYPE_IPV6, ETHERNET_BYTES } from "../wire/ethern
 import { MacWords, writeEthernet, writeMac } from "../wire/ethernet.ts";
 import { requestNothing, VIRTIO_BYTES } from "../wire/virtio.ts";
 import { FrameLayout } from "./frame_layout.ts";
-import { FrameQueue, type Link } from "./link.ts";
+import { FrameLimit, FrameQueue, type Link } from "./link.ts";
 import type { RefusalListener } from "./types.ts";
 
 /** What comes before the network layer's header in a queued frame. */
 export const LINK_BYTES = VIRTIO_BYTES + ETHERNET_BYTES;
+
+const NO_LIMITS = Int32Array.of(1 << 20, 1 << 20);
 
 export function etherTypeOf(version: IpVersion): number {
   return version === 4 ? ETHER_TYPE_IPV4 : ETHER_TYPE_IPV6;
@@ -23,6 +25,7 @@ export class Output {
   readonly layout: FrameLayout;
   readonly #bytes: Uint8Array;
   readonly #link: Link;
+  readonly #limits: Int32Array;
   readonly #metrics: Metrics;
   /** For each queued frame that has a payload: whom to tell, and its sequence number and length. */
   readonly #listeners = new Array<RefusalListener | null>(FrameQueue.MAX_FRAMES).fill(null);
@@ -35,7 +38,14 @@ export class Output {
     this.layout = new FrameLayout(link.takesWholeFrames);
     this.#bytes = memory.bytes;
     this.#link = link;
+    this.#limits = link.frameLimits ?? NO_LIMITS;
     this.#metrics = metrics;
+  }
+
+  /** How many segments of that size the device takes in one frame. It may be less than one. */
+  mostSegments(segmentBytes: number): number {
+    const payloadBytes = this.#limits[FrameLimit.bytes] - FrameQueue.HEADER_BYTES;
+    return Math.min(payloadBytes / segmentBytes | 0, this.#limits[FrameLimit.segments]);
   }
 
   /** Makes room for a frame, and returns where its virtio-net header goes. */
@@ -94,7 +104,9 @@ export class Output {
 
   #onDropped(frames: number, dropped: number): void {
     const backlogBytes = this.#link.backlogBytes();
-    this.#metrics.add(Drop.link_full, dropped);
+    const failed = this.#link.failed ?? 0;
+    this.#metrics.add(Drop.link_error, failed);
+    this.#metrics.add(Drop.link_full, dropped - failed);
     this.layout.onDrop();
     // With nothing queued the cause was no full queue, and trying again at once would not help.
     if (backlogBytes === 0) return;

@@ -50,6 +50,10 @@ export class IpRoute implements Route {
     return this.#template.destination.toString();
   }
 
+  mostSegments(segmentBytes: number): number {
+    return this.#context.output.mostSegments(segmentBytes);
+  }
+
   open(tcpHeaderBytes: number): number {
     this.#tcpHeaderBytes = tcpHeaderBytes;
     return this.#context.output.begin() + LINK_BYTES + this.ipHeaderBytes;

@@ -26,6 +26,8 @@ export interface Route {
   readonly mtu: number;
   listener: RefusalListener | null;
   remoteAddress(): string;
+  /** How many segments of that size the device takes in one frame. It may be less than one. */
+  mostSegments(segmentBytes: number): number;
   /** Starts a frame, and returns the offset in `Memory` at which to write the TCP header. */
   open(tcpHeaderBytes: number): number;
   /**

@@ -46,6 +46,7 @@ export interface Device {
   /** Other hosts share the link, and one of them may have our addresses. */
   readonly mayConflict: boolean;
   readonly takesWholeFrames?: boolean;
+  readonly frameLimits?: Int32Array;
 }
 
 /** Opens a queue through `open`, which returns an errno. `advice` says how to mend some of them. */

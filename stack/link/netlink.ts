@@ -129,6 +129,13 @@ export function listInterfaces(): Interface[] {
   }).toArray();
 }
 
+/** All that the kernel tells of one interface, by IFLA number. */
+export function linkAttributes(index: number): Map<number, DataView> {
+  const body = [0, index, 0, 0].flatMap(u32);
+  const [message] = exchange(`Cannot examine interface ${index}`, RTM.GETLINK, 0, body);
+  return attributes(message, 16);
+}
+
 export function listAddresses(): InterfaceAddress[] {
   return dump("addresses", RTM.GETADDR, 8).flatMap((message) => {
     const version = versionOf(message);

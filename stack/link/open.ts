@@ -1,7 +1,7 @@
 /** A worker's side of a TAP, packet or netmap link. The main thread owns the devices. */
 import type { Arena } from "../../ffi/arena.ts";
 import { linkShim, type PortHandle, portPointer } from "../../ffi/link.ts";
-import { SystemError } from "../../ffi/system.ts";
+import { describeErrno, SystemError } from "../../ffi/system.ts";
 import type { HostConfig } from "../ip/config.ts";
 import { FrameBatch, type FrameQueue, type Link } from "../ip/link.ts";
 import { Capture, CAPTURE_ARENA_BYTES, type CapturePlan } from "./capture.ts";
@@ -16,6 +16,7 @@ export interface LinkPlan {
   /** The queues that this worker receives from. It transmits on the first. */
   readonly queues: readonly PortHandle[];
   readonly takesWholeFrames: boolean;
+  readonly frameLimits?: Int32Array;
   readonly mailbox: MailboxPlan | null;
   readonly capture: CapturePlan | null;
 }
@@ -23,13 +24,22 @@ export interface LinkPlan {
 /** The int32 fields of the shim's `struct link_batch`. */
 const [TABLE, COUNT, MAX_COUNT, NEXT, END, LOST, FIELDS] = [0, 1, 2, 3, 4, 5, 6];
 
-export function openLink(plan: LinkPlan, arena: Arena): Link {
-  return new DeviceLink(plan, arena);
+/** The shim's `LINK_FAULTED`, and the int32 fields of its `struct link_fault`. */
+const FAULTED = 1 << 8;
+const [SEND_ERRNO, FAILED_FRAMES, OFFLOAD_ERRNO, FAULT_FIELDS] = [0, 1, 2, 3];
+const ERROR_LOG_INTERVAL_MS = 10_000;
+
+type Log = (line: string) => void;
+
+export function openLink(plan: LinkPlan, arena: Arena, log: Log = () => {}): Link {
+  return new DeviceLink(plan, arena, log);
 }
 
 class DeviceLink implements Link {
   readonly fds: readonly number[];
   readonly takesWholeFrames: boolean;
+  readonly frameLimits: Int32Array | undefined;
+  failed = 0;
   readonly #shim = linkShim();
   readonly #device: string;
   readonly #arena: Arena;
@@ -37,9 +47,14 @@ class DeviceLink implements Link {
   readonly #mailbox: Mailbox | null;
   readonly #capture: Capture | null;
   readonly #state: number;
+  readonly #log: Log;
+  readonly #fault = new Int32Array(FAULT_FIELDS);
+  #loggedAtMs = -Infinity;
   #firstQueue = 0;
 
-  constructor(plan: LinkPlan, arena: Arena) {
+  constructor(plan: LinkPlan, arena: Arena, log: Log) {
+    this.#log = log;
+    this.frameLimits = plan.frameLimits;
     this.takesWholeFrames = plan.takesWholeFrames;
     this.#device = plan.device;
     this.#arena = arena;
@@ -79,7 +94,29 @@ class DeviceLink implements Link {
   transmit(queue: FrameQueue): number {
     this.#capture?.addQueued(queue);
     const { pieces, ends, count } = queue;
-    return this.#shim.ps_link_transmit(this.#queues[0], this.#arena.pointer, pieces, ends, count);
+    const { pointer } = this.#arena;
+    const result = this.#shim.ps_link_transmit(this.#queues[0], pointer, pieces, ends, count);
+    this.failed = result < FAULTED ? 0 : this.#reportFault();
+    return result & ~FAULTED;
+  }
+
+  /** Returns how many frames were lost to the fault. */
+  #reportFault(): number {
+    const fault = this.#fault;
+    this.#shim.ps_link_take_fault(this.#queues[0], fault);
+    if (fault[OFFLOAD_ERRNO] !== 0) {
+      const cause = describeErrno(fault[OFFLOAD_ERRNO]);
+      this.#log(
+        `${this.#device} refuses frames that it must segment (${cause}), ` +
+          "so the shim segments them from now on, which costs CPU",
+      );
+    }
+    const nowMs = performance.now();
+    if (fault[FAILED_FRAMES] > 0 && nowMs - this.#loggedAtMs >= ERROR_LOG_INTERVAL_MS) {
+      this.#loggedAtMs = nowMs;
+      this.#log(`Cannot send on ${this.#device}: ${describeErrno(fault[SEND_ERRNO])}`);
+    }
+    return fault[FAILED_FRAMES];
   }
 
   wasRefused(frame: number): boolean {

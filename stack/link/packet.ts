@@ -9,6 +9,7 @@ import { multicastMac, writeMac } from "../wire/ethernet.ts";
 import { ALL_NODES, solicitedNode } from "../wire/icmp.ts";
 import { addressInUse, choosePorts, claim, derivedMac, EPERM } from "./device.ts";
 import { type Device, type DeviceRequest, LinkError, openQueue } from "./device.ts";
+import { followFrameLimits } from "./frame_limits.ts";
 import { describeLan } from "./lan.ts";
 import { type Interface, listInterfaces } from "./netlink.ts";
 import { packetFilter } from "./packet_filter.ts";
@@ -36,7 +37,8 @@ export function openPacket(name: string, request: DeviceRequest): Device {
   if (!isKernels) addMacs(sockets[0], device, new Addressing(host));
   request.log(`packet:${name} answers other machines on its network, and not this one`);
   const queues = sockets.map((one) => [one]);
-  return { name, host, ports, queues, mayConflict: !isKernels, takesWholeFrames };
+  const frameLimits = followFrameLimits(device.index, resources);
+  return { name, host, ports, queues, mayConflict: !isKernels, takesWholeFrames, frameLimits };
 }
 
 function readFrameLayout(): "whole" | "paged" {

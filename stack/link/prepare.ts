@@ -61,6 +61,7 @@ export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
     host: { ...device.host, mtu, announce: worker === 0 && !device.host.pointToPoint },
     queues,
     takesWholeFrames: device.takesWholeFrames ?? false,
+    frameLimits: device.frameLimits,
     mailbox: mailboxes[worker],
     capture,
   }));

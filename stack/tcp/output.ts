@@ -104,7 +104,12 @@ export class Output {
     const view = this.#context.memory.view;
     const { mss } = state;
     const mostBytes = again ? MAX_FRAME_BYTES : this.#frameSize.next(state, position + length);
-    const frameBytes = Math.max(1, Math.min(mostBytes / mss | 0, MAX_FRAME_SEGMENTS)) * mss;
+    const segments = Math.min(
+      mostBytes / mss | 0,
+      this.route.mostSegments(mss),
+      MAX_FRAME_SEGMENTS,
+    );
+    const frameBytes = Math.max(1, segments) * mss;
     // A retransmission is never marked as ECN-capable (RFC 3168, section 6.1.5).
     const ecn = this.#agreed.ecn && !again ? Ecn.Capable : Ecn.NotCapable;
     for (let done = 0; done < length;) {
