@@ -42,7 +42,10 @@ export interface OpenFile {
   readonly size: number;
   /** Milliseconds since 1970. */
   readonly modifiedMs: number;
-  /** Changes whenever the content does. Made of characters that may stand inside an ETag. */
+  /**
+   * Changes with the content, and is the same for a copy on another machine. Other files may share
+   * it, so it is no key. Made of characters that may stand inside an ETag.
+   */
   readonly version: string;
   readonly disk: DiskWindow;
   /**

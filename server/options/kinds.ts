@@ -140,6 +140,8 @@ export const origin = plain(
   parsed(parseOrigin),
 );
 
+export const header = plain("HEADER", "a header, as NAME: VALUE", z.string());
+
 export const user = plain(
   "USER",
   "a user, as NAME, UID or UID:GID",

@@ -46,11 +46,29 @@ export const OPTIONS = {
       default: "*",
       help: "The origins whose pages may read responses. With none, no CORS header is sent.",
     },
+    corsCredentials: {
+      kind: onOrOff,
+      default: false,
+      help: "Lets pages of the origins named in `corsOrigin` send cookies.",
+      see: "http.md#cors",
+    },
+    header: {
+      kind: list(kinds.header),
+      default: [],
+      help: "A header for every response, as `NAME: VALUE`.",
+      see: "http.md#headers-of-your-own",
+    },
+    dotfiles: {
+      kind: onOrOff,
+      default: false,
+      help: "Serves names that start with a dot, `.git` and `.env` among them.",
+      see: "http.md#names",
+    },
     gzip: { kind: onOrOff, default: true, help: "Whether manifests and subtitles are compressed." },
     manifestMaxAge: { kind: lifetime, default: 0, help: "How long caches may keep a manifest." },
     mediaMaxAge: {
       kind: lifetime,
-      default: "1d",
+      defaultText: "a tenth of the file's age, up to `1d`",
       help: "How long caches may keep segments and other media.",
     },
     signingKeyFile: {

@@ -22,11 +22,20 @@ export interface ServeOptions {
    * `*`.
    */
   corsOrigin?: string | readonly string[];
+  /** Lets pages of the origins named in `corsOrigin` send cookies. Default: off. */
+  corsCredentials?: boolean;
+  /** A header for every response, as `NAME: VALUE`. */
+  header?: string | readonly string[];
+  /** Serves names that start with a dot, `.git` and `.env` among them. Default: off. */
+  dotfiles?: boolean;
   /** Whether manifests and subtitles are compressed. Default: on. */
   gzip?: boolean;
   /** How long caches may keep a manifest. Default: `0`. */
   manifestMaxAge?: Duration;
-  /** How long caches may keep segments and other media. Default: `1d`. */
+  /**
+   * How long caches may keep segments and other media. Default: a tenth of the file's age, up
+   * to `1d`.
+   */
   mediaMaxAge?: Duration;
   /** Requires URLs signed by one of the secrets in this file. A reload reads it again. */
   signingKeyFile?: string;

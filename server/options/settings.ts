@@ -1,5 +1,6 @@
 /** Checks options and fills in their defaults. Only the main thread loads this, and so zod. */
 import { z } from "zod";
+import { headerFault, OWN_HEADER_BYTES } from "../../stack/http/own_headers.ts";
 import { MAX_POOL_BYTES } from "../../storage/limits.ts";
 import { ALIGNMENT_BYTES } from "../../storage/queue/types.ts";
 import { OptionsError } from "../errors.ts";
@@ -104,6 +105,20 @@ function checkTogether(given: Given, settings: Settings): void {
   }
 }
 
+function checkHeaders({ corsCredentials, corsOrigin, header }: Settings): void {
+  // Any page can take the origin "null", by making a sandboxed frame.
+  const named = corsOrigin.length > 0 && !corsOrigin.includes("*") && !corsOrigin.includes("null");
+  if (corsCredentials && !named) {
+    throw new OptionsError("corsCredentials", "needs corsOrigin to name origins, not * or null");
+  }
+  const bytes = header.join("").length;
+  if (bytes > OWN_HEADER_BYTES) {
+    throw new OptionsError("header", `expected up to ${OWN_HEADER_BYTES} bytes, found ${bytes}`);
+  }
+  const fault = header.map(headerFault).find((fault) => fault !== null);
+  if (fault !== undefined) throw new OptionsError("header", fault);
+}
+
 function checkPool(given: Given, { buffers, bufferSizeBytes }: LimitSettings): void {
   if (bufferSizeBytes % ALIGNMENT_BYTES !== 0) {
     throw new OptionsError(
@@ -127,6 +142,7 @@ export function settingsOf(options: unknown): Settings {
   const limits = resolve(ALL_LIMITS, givenLimits);
   const settings = { ...resolve(ALL_OPTIONS, given), limits } as Settings;
   checkTogether(given, settings);
+  checkHeaders(settings);
   checkPool(givenLimits, settings.limits);
   return settings;
 }

@@ -18,7 +18,7 @@ const REFUSED_METHODS = new Set(["POST", "PUT", "DELETE", "PATCH", "CONNECT", "T
 const HEADER_NAMES = /^[\w!#$%&'*+.^`|~, \t-]+$/;
 const VARY_CODING = "Vary: Accept-Encoding\r\n";
 const INDEX = "index.html";
-/** Dotted, so it can never hide a served file. */
+/** Dotted, so that it hides no file that is served by default. */
 const PAGE_PART = /^((?:[^/]+\/)*)\.penstock\/([^/]+)$/;
 
 /** Below this, gzip's own framing outweighs what it saves. */
@@ -72,8 +72,8 @@ export class Exchange implements OpenListener, WholeReadListener {
   /** Looks the name up: at first, and again after each wait. */
   route(): void {
     const name = this.#name;
-    if (isHidden(name)) this.#hidden(name);
-    else if (name === "" || name.endsWith("/")) this.#open("index", name + INDEX);
+    if (isHidden(name) && this.#answersDotted(name)) return;
+    if (name === "" || name.endsWith("/")) this.#open("index", name + INDEX);
     else this.#open("file", name);
   }
 
@@ -172,15 +172,19 @@ export class Exchange implements OpenListener, WholeReadListener {
     this.#site.catalogue.open(name, this);
   }
 
-  #hidden(name: string): void {
+  /** Returns false if the name is to be looked up like any other. */
+  #answersDotted(name: string): boolean {
+    const { dotfiles, pages } = this.#site;
     const match = PAGE_PART.exec(name);
-    const page = match === null || isHidden(match[1])
+    const page = match === null || (!dotfiles && isHidden(match[1]))
       ? null
-      : this.#site.pages?.part(match[1], match[2]) ?? null;
+      : pages?.part(match[1], match[2]) ?? null;
+    if (page === null && dotfiles) return false;
     if (page === null) this.#response.sendStatus(404);
     else if (page !== "pending") this.#sendPage(page);
     else if (this.#response.elapsedMs < PAGE_PATIENCE_MS) this.#channel.setTimeout(PAGE_POLL_MS);
     else this.#unavailable("the list of videos is not ready");
+    return true;
   }
 
   #serve(file: OpenFile): void {

@@ -19,8 +19,13 @@ export interface HttpLimits {
 
 export interface HttpOptions {
   readonly corsOrigin: readonly string[];
+  readonly corsCredentials: boolean;
+  /** Lines in which `headerFault` finds nothing. */
+  readonly header: readonly string[];
   readonly manifestMaxAgeMs: number;
-  readonly mediaMaxAgeMs: number;
+  /** Without it, a file's lifetime grows with its age. */
+  readonly mediaMaxAgeMs: number | undefined;
+  readonly dotfiles: boolean;
   readonly gzip: boolean;
   readonly limits: HttpLimits;
 }

@@ -147,11 +147,12 @@ export class Response {
     const now = site.nowSeconds();
     const modified = modifiedSeconds(body, now);
     const tag = `"${body.version}"`;
-    headers += this.#cacheHeaders(type, tag, now);
+    headers += this.#cacheHeaders(body, type, tag, now);
     if (this.#sendVerdict(preconditionStatus(request, tag, modified, now), headers)) return;
 
-    // A live playlist may change again within this second, and its date would not show it.
-    if (modified < now || (modified === now && type.kind !== "manifest")) {
+    // A file may change again within this second, and a cache that asked by date would keep the
+    // stump. A date in the future is safe: it is sent as now, which its own will be later than.
+    if (modified < now || (body.modifiedMs >= (now + 1) * 1000 && type.kind !== "manifest")) {
       headers += `Last-Modified: ${site.modifiedDates.format(modified)}\r\n`;
     }
     const gzipped = body instanceof Content && body.gzipped;
@@ -184,7 +185,7 @@ export class Response {
     const tag = `"${codedVersion(file, gzipped)}"`;
     const status = preconditionStatus(this.#request, tag, modifiedSeconds(file, now), now);
     return status !== 200 &&
-      this.#sendVerdict(status, headers + this.#cacheHeaders(type, tag, now));
+      this.#sendVerdict(status, headers + this.#cacheHeaders(file, type, tag, now));
   }
 
   /** The response has been transmitted, or never will be. Does nothing if there was none. */
@@ -204,8 +205,10 @@ export class Response {
     this.#ended = true;
   }
 
-  #cacheHeaders(type: MediaType, tag: string, nowSeconds: number): string {
-    return `${this.#site.cacheHeader(type.kind, this.grant, nowSeconds)}ETag: ${tag}\r\n`;
+  #cacheHeaders(body: Body, type: MediaType, tag: string, nowSeconds: number): string {
+    return `${
+      this.#site.lifetimes.header(type.kind, body, this.grant, nowSeconds)
+    }ETag: ${tag}\r\n`;
   }
 
   /** Returns false if the status of the preconditions leaves the request to be answered. */
@@ -248,7 +251,7 @@ export class Response {
       site.currentDates.format(nowSeconds),
       "\r\n",
       headers,
-      site.corsHeaders(request.origin),
+      site.commonHeaders(request.origin),
       ending,
     ].join("");
     this.#status = status;

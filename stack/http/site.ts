@@ -5,22 +5,18 @@ import type { Metrics } from "../metrics.ts";
 import type { Clock } from "../timers.ts";
 import { DateFormatter } from "./dates.ts";
 import { Compressor } from "./gzip.ts";
-import { type MediaKind, MediaTypes } from "./media.ts";
+import { Lifetimes } from "./lifetimes.ts";
+import { MediaTypes } from "./media.ts";
 import type { AccessEntry, HttpEnvironment, HttpLimits, Pages } from "./options.ts";
-import type { Grant, Hmac } from "./tokens.ts";
+import { headerLines } from "./own_headers.ts";
+import type { Hmac } from "./tokens.ts";
 
 /** Players set their clock by Date, and learn a file's size from Content-Range. */
 const EXPOSED =
   "Access-Control-Expose-Headers: Accept-Ranges, Content-Length, Content-Range, Date, ETag\r\n";
 const VARY_ORIGIN = "Vary: Origin\r\n";
 const INPUT_SHARE_BYTES = 4096;
-const NO_CACHE = "Cache-Control: no-cache\r\n";
-
-function cacheLine(maxAgeSeconds: number, more = ""): string {
-  return maxAgeSeconds > 0
-    ? `Cache-Control: public, max-age=${maxAgeSeconds}${more}\r\n`
-    : NO_CACHE;
-}
+const CREDENTIALS = "Access-Control-Allow-Credentials: true\r\n";
 
 function corsLines(origin: string): string {
   return `Access-Control-Allow-Origin: ${origin}\r\n${EXPOSED}`;
@@ -35,6 +31,8 @@ export class Site {
   readonly metrics: Metrics;
   readonly limits: HttpLimits;
   readonly mediaTypes: MediaTypes;
+  readonly lifetimes: Lifetimes;
+  readonly dotfiles: boolean;
   readonly compressor: Compressor | null;
   readonly hmac: Hmac | null;
   readonly boundary: string;
@@ -49,11 +47,8 @@ export class Site {
   /** Counts the bytes of requests that are held: unfinished, pipelined or being answered. */
   readonly input: Budget;
 
-  readonly #corsByOrigin = new Map<string | null, string>();
-  readonly #corsOtherwise: string;
-  readonly #manifestSeconds: number;
-  readonly #mediaSeconds: number;
-  readonly #mediaCacheLine: string;
+  readonly #commonByOrigin = new Map<string | null, string>();
+  readonly #commonOtherwise: string;
 
   constructor(environment: HttpEnvironment) {
     const { options } = environment;
@@ -74,17 +69,18 @@ export class Site {
     this.boundary = environment.boundary ?? "penstock0range0boundary";
     this.pages = environment.pages ?? null;
     this.accessLog = environment.accessLog ?? null;
-    this.#manifestSeconds = Math.floor(options.manifestMaxAgeMs / 1000);
-    this.#mediaSeconds = Math.floor(options.mediaMaxAgeMs / 1000);
-    this.#mediaCacheLine = cacheLine(this.#mediaSeconds);
+    this.lifetimes = new Lifetimes(options);
+    this.dotfiles = options.dotfiles;
 
+    const own = headerLines(options.header);
     if (options.corsOrigin.includes("*")) {
       // Also without an Origin header, so that a cache may give one copy to everyone.
-      this.#corsOtherwise = corsLines("*");
+      this.#commonOtherwise = corsLines("*") + own;
     } else {
-      this.#corsOtherwise = options.corsOrigin.length > 0 ? VARY_ORIGIN : "";
+      this.#commonOtherwise = (options.corsOrigin.length > 0 ? VARY_ORIGIN : "") + own;
+      const credentials = options.corsCredentials ? CREDENTIALS : "";
       for (const origin of options.corsOrigin) {
-        this.#corsByOrigin.set(origin, corsLines(origin) + VARY_ORIGIN);
+        this.#commonByOrigin.set(origin, corsLines(origin) + credentials + this.#commonOtherwise);
       }
     }
   }
@@ -93,16 +89,9 @@ export class Site {
     return Math.floor(this.wallClock() / 1000);
   }
 
-  corsHeaders(origin: string | null): string {
-    if (this.#corsByOrigin.size === 0) return this.#corsOtherwise;
-    return this.#corsByOrigin.get(origin) ?? this.#corsOtherwise;
-  }
-
-  cacheHeader(kind: MediaKind, grant: Grant | null, nowSeconds: number): string {
-    if (kind === "other") return NO_CACHE;
-    const seconds = kind === "manifest" ? this.#manifestSeconds : this.#mediaSeconds;
-    if (grant === null) return kind === "manifest" ? cacheLine(seconds) : this.#mediaCacheLine;
-    // No cache may answer after the token has expired, not even with a stale copy.
-    return cacheLine(Math.min(seconds, grant.expiresSeconds - nowSeconds - 1), ", must-revalidate");
+  /** What every response to this origin has: CORS, and the operator's own headers. */
+  commonHeaders(origin: string | null): string {
+    if (this.#commonByOrigin.size === 0) return this.#commonOtherwise;
+    return this.#commonByOrigin.get(origin) ?? this.#commonOtherwise;
   }
 }

@@ -1,4 +1,5 @@
 /** From a request's target to the name of a file (RFC 9112 section 3.2, RFC 3986). */
+import { escapeBytes, unescapeBytes } from "./name_bytes.ts";
 
 const HOST_CHARACTER = String.raw`[\w\-.~!$&'()*+,;=]|%[\da-f]{2}`;
 const HOST = String.raw`(?:${HOST_CHARACTER})+|\[(?:${HOST_CHARACTER}|:)+\]`;
@@ -27,20 +28,15 @@ export function queryOf(target: string): string {
 
 /**
  * Decodes a path once and resolves its dot segments. The name has no leading slash, and keeps a
- * trailing one. Null if the path is not UTF-8, holds a NUL or climbs above the root.
+ * trailing one. Null if the path has a broken escape or a NUL, or climbs above the root.
  */
 export function nameOf(path: string): string | null {
   if (!NEEDS_WORK.test(path)) return path.slice(1);
-  let decoded: string;
-  try {
-    // Older clients send UTF-8 without escaping it.
-    decoded = decodeURIComponent(
-      path.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`),
-    );
-  } catch {
-    return null;
-  }
-  if (decoded.includes("\0")) return null;
+  // Older clients send bytes without escaping them.
+  const decoded = unescapeBytes(
+    path.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`),
+  );
+  if (decoded === null || decoded.includes("\0")) return null;
 
   const kept: string[] = [];
   let endsInName = false;
@@ -55,7 +51,7 @@ export function nameOf(path: string): string | null {
 
 /** The inverse of `nameOf`. The result is safe in a header. */
 export function encodeName(name: string): string {
-  return "/" + name.split("/").map(encodeURIComponent).join("/");
+  return "/" + name.split("/").map(escapeBytes).join("/");
 }
 
 export function hasDotSegment(path: string): boolean {

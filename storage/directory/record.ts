@@ -1,4 +1,5 @@
 import type { Arena } from "../../ffi/arena.ts";
+import { versionOf } from "./version.ts";
 
 /** `struct record` of `ffi/c/directory.c`, by byte. */
 const SIZE_AT = 0;
@@ -109,14 +110,13 @@ export class LookupRecord {
     return this.#view.getInt32(SETTLED_AT, true) !== 0;
   }
 
-  /** A file that is changing now gets a version that no other lookup will give. */
   version(): string {
-    if (!this.settled) return crypto.randomUUID();
-    return this.#view.getBigUint64(STAMP_AT, true).toString(36);
+    return versionOf(this);
   }
 
-  /** Names one version of one inode. Two files never share a key, even if their stamps collide. */
+  /** Names one state of one inode. Two files never share a key, though they may share a version. */
   key(version: string): string {
-    return [this.device, this.#view.getBigUint64(INODE_AT, true), version].join(" ");
+    const inode = this.#view.getBigUint64(INODE_AT, true);
+    return [this.device, inode, this.stampLow, this.stampHigh, this.settled, version].join(" ");
   }
 }

@@ -58,10 +58,9 @@ class VolumeFile implements OpenFile {
     this.#pin = shared.pins.pin(this.#serial);
   }
 
-  /** The serial number is never used again; the checksum tells volumes apart. */
+  /** Holds nothing of this volume, so that every volume with the file agrees. */
   get version(): string {
-    const checksum = this.#checksum;
-    return this.#version ??= `${this.#serial}-${checksum >>> 16}-${checksum & 0xffff}`;
+    return this.#version ??= `${this.size}-${this.modifiedMs}-${this.#checksum >>> 0}`;
   }
 
   read(offset: number, length: number, buffer: number, listener: ReadListener): void {
@@ -122,6 +121,7 @@ export class VolumeCatalogue implements Catalogue, Disposable {
     const bytes = this.#name;
     const length = this.#encode(name);
     if (length === 0) return listener.onOpenFailed("directory");
+    if (length < 0) return listener.onOpenFailed("missing");
     while (true) {
       const view = this.#view;
       const record = view.findFile(bytes, 0, length);
@@ -144,13 +144,15 @@ export class VolumeCatalogue implements Catalogue, Disposable {
     this.#shared.pins[Symbol.dispose]();
   }
 
-  /** Puts the name's UTF-8 in `#name`, and returns its length. */
+  /** Puts the name's UTF-8 in `#name`, and returns its length, or -1 if it is not UTF-8. */
   #encode(name: string): number {
     const bytes = this.#name;
     const length = Math.min(name.length, bytes.length);
     for (let at = 0; at < length; at++) {
       const code = name.charCodeAt(at);
-      if (code > 0x7f) return this.#encoder.encodeInto(name, bytes).written;
+      if (code > 0x7f) {
+        return name.isWellFormed() ? this.#encoder.encodeInto(name, bytes).written : -1;
+      }
       bytes[at] = code;
     }
     return length;

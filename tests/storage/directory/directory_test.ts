@@ -148,6 +148,31 @@ onEachQueue("the version follows the content, within one clock tick too", ({ wri
   assert.equal(versions.size, 30);
 });
 
+onEachQueue("a copy has the same version and its own bytes, as after a chmod", (served) => {
+  const { write, open, get } = served;
+  const versionOf = (name) => {
+    const file = open(name);
+    file.release();
+    return file.version;
+  };
+  const put = (name, text) => {
+    const path = write(name, text);
+    Deno.utimeSync(path, 1.7e9, 1.7e9);
+    return path;
+  };
+  const [a, b] = [put("a", "one"), put("b", "two")];
+  const version = versionOf("a");
+  assert.deepEqual([versionOf("b"), get("a"), get("b")], [version, "one", "two"]);
+  Deno.chmodSync(a, 0o600);
+  Deno.linkSync(a, `${a}.link`);
+  assert.equal(versionOf("a"), version);
+  Deno.renameSync(b, a);
+  assert.equal(get("a"), "two");
+  write("a", "new");
+  new Deno.Command("touch", { args: ["-d", "@1700000000.000001", a] }).outputSync();
+  assert.notEqual(versionOf("a"), version);
+});
+
 onEachQueue("a file cut short fails its read", ({ write, open, read, lines }) => {
   const path = write("cut", new Uint8Array(20_000));
   const file = open("cut");

@@ -51,17 +51,26 @@ Deno.test("names are files, directories or missing, as in a directory", async ()
   assert.deepEqual(["show/1/a.ts", "show/1", "show"].map(kindOf), Array(3).fill("missing"));
 });
 
-Deno.test("the version changes with every replacement, even by the same bytes", async () => {
-  using volume = await served(["a"]);
+Deno.test("the version follows the bytes, and is the same in every volume", async () => {
+  using one = await served(["a"]);
+  using two = await served(["x", "y", "a"]);
   const versions = new Set();
-  for (const rewrite of [false, true, false, true]) {
-    await volume.update({ add: filesNamed(["a"]), rewrite });
-    versions.add(lookUp(volume.catalogue, "a").version);
-    await volume.update({ add: filesNamed(["other"]), rewrite: true });
-    versions.add(lookUp(volume.catalogue, "a").version);
+  for (const [byte, rewrite] of [[1, false], [2, true], [3, false]]) {
+    const add = new Map([["a", new Uint8Array(100).fill(byte)]]);
+    await one.update({ add, rewrite });
+    await two.update({ add });
+    await two.update({ add: filesNamed(["other"]), rewrite: true });
+    const { version } = lookUp(one.catalogue, "a");
+    assert.equal(lookUp(two.catalogue, "a").version, version);
+    assert.match(version, /^[\w-]+$/);
+    versions.add(version);
   }
-  assert.equal(versions.size, 4);
-  for (const version of versions) assert.match(version, /^[\w-]+$/);
+  assert.equal(versions.size, 3);
+});
+
+Deno.test("a name that is not UTF-8 is not taken for one with U+FFFD", async () => {
+  using volume = await served(["Am\ufffdlie.mp4"]);
+  assert.equal(lookUp(volume.catalogue, "Am\udce9lie.mp4"), "missing");
 });
 
 Deno.test("a file is pinned until its last release, and open files are bounded", async () => {
