@@ -16,6 +16,8 @@ export interface SourceOptions {
   /** One directory, or the member disks of one volume. */
   readonly source: readonly string[];
   readonly disk: QueueChoice;
+  /** The process will give up its privileges, and must still be able to read. */
+  readonly dropsPrivileges?: boolean;
   readonly log: Log;
 }
 
@@ -39,7 +41,7 @@ export async function prepareSource(options: SourceOptions): Promise<Source> {
     );
   }
   if (directory === undefined) {
-    return await prepareVolume({ source: sources, disk, log }, poolOrder);
+    return await prepareVolume({ ...options, source: sources }, poolOrder);
   }
   using stack = new DisposableStack();
   const root = stack.adopt(openRoot(directory), ({ fd }) => void system().ps_close(fd));
@@ -53,13 +55,13 @@ export async function prepareSource(options: SourceOptions): Promise<Source> {
 }
 
 async function prepareVolume(
-  { source: sources, disk, log }: SourceOptions,
+  { source: sources, disk, dropsPrivileges, log }: SourceOptions,
   poolOrder: PoolOrder,
 ): Promise<Source> {
   // A server of a directory needs none of that code.
   const { VolumeFollower } = await import("./volume/follower.ts");
   await using stack = new AsyncDisposableStack();
-  const disks = stack.use(openDisks(sources, { disk, log }));
+  const disks = stack.use(openDisks(sources, { disk, dropsPrivileges, log }));
   const follower = stack.use(await VolumeFollower.open(disks, log));
   const owned = stack.move();
   return {

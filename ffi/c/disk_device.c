@@ -2,13 +2,19 @@
 #include "shim.h"
 
 #include <fcntl.h>
+#include <glob.h>
+#include <limits.h>
+#include <linux/capability.h>
 #include <linux/fs.h>
 #include <linux/nvme_ioctl.h>
 #include <poll.h>
+#include <stdbool.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 // Opens for blocking, buffered use. The open itself does not block, even on a FIFO.
@@ -44,6 +50,34 @@ EXPORT int32_t ps_disk_set_direct(int32_t fd, int32_t direct) {
 
 // Writes the path with no symbolic link in it to `out`, which holds PATH_MAX bytes.
 EXPORT int32_t ps_real_path(const char *path, char *out) { return realpath(path, out) ? 0 : -errno; }
+
+// The same for the one path that a shell pattern matches.
+EXPORT int32_t ps_only_match(const char *pattern, char out[PATH_MAX]) {
+  glob_t found = {0};
+  bool is_one = glob(pattern, 0, NULL, &found) == 0 && found.gl_pathc == 1;
+  int32_t result = is_one ? ps_real_path(found.gl_pathv[0], out) : -ENOENT;
+  globfree(&found);
+  return result;
+}
+
+// Writes a device node's major and minor number. Returns 1 for a block device, 0 for a character one.
+EXPORT int32_t ps_device_number(const char *path, uint32_t *out) {
+  struct stat status;
+  if (stat(path, &status) < 0) return -errno;
+  out[0] = major(status.st_rdev);
+  out[1] = minor(status.st_rdev);
+  return S_ISBLK(status.st_mode) ? 1 : S_ISCHR(status.st_mode) ? 0 : -ENODEV;
+}
+
+// Has this thread use CAP_SYS_ADMIN or do without, while it keeps the right. Returns 1 if it had used it.
+EXPORT int32_t ps_use_admin(int32_t use) {
+  struct __user_cap_header_struct header = {_LINUX_CAPABILITY_VERSION_3, 0};
+  struct __user_cap_data_struct sets[_LINUX_CAPABILITY_U32S_3];
+  if (syscall(SYS_capget, &header, sets) < 0) return -errno;
+  uint32_t bit = CAP_TO_MASK(CAP_SYS_ADMIN), before = sets[0].effective;
+  sets[0].effective = use ? before | bit : before & ~bit;
+  return syscall(SYS_capset, &header, sets) < 0 ? -errno : (before & bit) != 0;
+}
 
 // Returns the number in a small text file, such as a setting under /sys.
 EXPORT double ps_read_number(const char *path) {

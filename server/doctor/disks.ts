@@ -1,5 +1,6 @@
 /** Which disk queues this process could use, and how well they would do. */
 import { whyNoRing } from "../../storage/queue/create.ts";
+import { findNamespace } from "../../storage/queue/nvme_nodes.ts";
 import {
   asRoot,
   canOpen,
@@ -94,10 +95,13 @@ export function checkNvme(shimWorks: boolean): Finding {
   const topic = "NVMe";
   const drives = listNames("/sys/block").filter((name) => /^nvme\d+n\d+$/.test(name));
   if (drives.length === 0) return { topic, status: "absent", detail: "no drive" };
-  const nodes = drives.map((name) => `/dev/${name.replace("nvme", "ng")}`);
   const refusal = shimWorks ? whyNoRing(true) : "unknown until the shim is built";
   if (refusal !== null) {
     return { topic, status: "lack", detail: `${drives.join(", ")}: ${refusal}` };
+  }
+  const nodes = drives.flatMap((name) => findNamespace(`/dev/${name}`)?.generic ?? []);
+  if (nodes.length === 0) {
+    return { topic, status: "lack", detail: `${drives.join(", ")}: no generic node, /dev/ngXnY` };
   }
   const usable = nodes.filter((node) => canOpen(node, { read: true }));
   if (usable.length > 0 && hasCapability(Capability.SYS_ADMIN)) {

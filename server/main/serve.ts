@@ -121,7 +121,7 @@ class RunningServer implements Server {
         this.#workers.push(new Supervisor(index, settings.limits.heapMemoryBytes, log));
       }
     });
-    const plans = await this.#prepare();
+    const plans = await this.#prepare(user !== null && user.uid !== 0);
     await step("admin", () => this.#openAdmin());
     await step("worker", () => Promise.all(this.#workers.map((w, i) => w.build(plans[i]))));
     // The workers have locked their buffers by now, and none has yet read a client's byte.
@@ -135,14 +135,16 @@ class RunningServer implements Server {
     return this.#workers.reduce((sum, { metrics }) => sum + metrics.values[Gauge.connections], 0);
   }
 
-  async #prepare(): Promise<WorkerPlan[]> {
+  async #prepare(dropsPrivileges: boolean): Promise<WorkerPlan[]> {
     const settings = this.#settings;
     const { log, ...shared } = settings;
     const { disk } = settings;
     const own = <T extends Disposable | AsyncDisposable>(part: T) => this.#resources.use(part);
     const limits = await step("options", () => withReadMark(settings.limits));
     const sources = settings.source.length > 0 ? settings.source : [sampleDirectory()];
-    const source = own(await step("source", () => prepareSource({ source: sources, disk, log })));
+    const source = own(
+      await step("source", () => prepareSource({ source: sources, disk, dropsPrivileges, log })),
+    );
     const hot = await step("source", () => prepareHot(settings.hotMemoryBytes));
     const network = own(await step("network", () => prepareNetwork(settings)));
     const credentials = this.#credentials = await loadCredentials(settings, network.addresses);

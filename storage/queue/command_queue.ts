@@ -8,7 +8,7 @@
 import { disk as shim, Errno } from "../../ffi/disk.ts";
 import { describeErrno } from "../../ffi/system.ts";
 import { Command, type CommandListener, type Driver, Lane, Operation } from "./driver.ts";
-import { craftNvme, describeNvmeStatus } from "./nvme.ts";
+import { craftNvme, describeNvmeStatus, mayRetry } from "./nvme.ts";
 import {
   ALIGNMENT_BYTES,
   type Disk,
@@ -38,6 +38,7 @@ export class QueueDisk implements Disk, Target {
   readonly sizeBytes: number;
   readonly blockBytes: number;
   readonly transferBytes: number;
+  readonly boundaryBytes: number;
   readonly namespaceId: number;
   /** Places left in the window. */
   room: number;
@@ -53,6 +54,7 @@ export class QueueDisk implements Disk, Target {
     this.sizeBytes = handle.sizeBytes;
     this.blockBytes = handle.blockBytes;
     this.transferBytes = handle.transferBytes;
+    this.boundaryBytes = handle.boundaryBytes ?? 0;
     this.namespaceId = handle.namespaceId;
     this.room = windowRequests;
   }
@@ -167,7 +169,12 @@ export class CommandQueue implements DiskQueue, CommandListener {
     const part = command as Part;
     const { request } = part;
     if (part.operation === Operation.nvme && result >= 0) {
-      if (result > 0) this.#fail(part, describeNvmeStatus(result));
+      if (result > 0) {
+        // The kernel retries its own commands, but not those that it passes on.
+        const again = request.error === "" && mayRetry(result) && ++part.attempts < MAX_ATTEMPTS;
+        if (again) return this.driver.push(part);
+        this.#fail(part, describeNvmeStatus(result));
+      }
     } else if (result < part.neededBytes) {
       if (request.error === "" && this.#prepareRetry(part, result)) return this.driver.push(part);
       this.#fail(part, result < 0 ? describeErrno(-result) : "it ends too soon");
@@ -195,9 +202,14 @@ export class CommandQueue implements DiskQueue, CommandListener {
   }
 
   #split(request: Request, offset: number, length: number, buffer: number): void {
-    const most = request.disk.transferBytes;
-    for (let done = 0; done < length; done += most) {
-      this.#addPart(request, offset + done, Math.min(most, length - done), buffer + done);
+    const { transferBytes, boundaryBytes } = request.disk;
+    for (let done = 0; done < length;) {
+      let bytes = Math.min(transferBytes, length - done);
+      if (boundaryBytes > 0) {
+        bytes = Math.min(bytes, boundaryBytes - (offset + done) % boundaryBytes);
+      }
+      this.#addPart(request, offset + done, bytes, buffer + done);
+      done += bytes;
     }
   }
 

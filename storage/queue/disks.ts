@@ -4,7 +4,8 @@ import { disk, Errno } from "../../ffi/disk.ts";
 import { check, cString, system, SystemError } from "../../ffi/system.ts";
 import { describeBuffered } from "./command_queue.ts";
 import { chooseFileQueue, createQueue, QUEUE_ARENA_BYTES, whyNoRing } from "./create.ts";
-import { describeNvmeStatus, parseNamespace, parseTransferLimit } from "./nvme.ts";
+import { chooseBoundary, describeNvmeStatus, parseNamespace, parseTransferLimit } from "./nvme.ts";
+import { findNamespace, type NamespaceNodes } from "./nvme_nodes.ts";
 import {
   ALIGNMENT_BYTES,
   type DiskHandle,
@@ -18,7 +19,6 @@ import {
 const MAX_NVME_TRANSFER_BYTES = 256 * 4096;
 /** For when /sys does not give the kernel's own limits. */
 const SAFE_NVME_TRANSFER_BYTES = 128 * 1024;
-const NAMESPACE_PATH = /^\/dev\/(?:nvme|ng)(\d+n\d+)$/;
 const REGULAR_FILE = 0o100000;
 const BLOCK_DEVICE = 0o060000;
 const IDENTIFY = 0x06;
@@ -26,6 +26,8 @@ const IDENTIFY = 0x06;
 export interface DiskOptions {
   readonly disk: QueueChoice;
   readonly writable?: boolean;
+  /** The process will give up its privileges, and must still be able to read. */
+  readonly dropsPrivileges?: boolean;
   readonly log?: Log;
 }
 
@@ -39,13 +41,14 @@ export interface OpenedDisks extends Disposable {
 /** Opens disks that exist, and settles which kind of queue reads them. */
 export function openDisks(
   paths: readonly string[],
-  { disk: choice, writable = false, log = () => {} }: DiskOptions,
+  { disk: choice, writable = false, dropsPrivileges = false, log = () => {} }: DiskOptions,
 ): OpenedDisks {
   const members = paths.map(findMember);
   let whyNotNvme = "";
   if (choice === "auto" || choice === "nvme") {
     try {
-      const opened = openAll("nvme", members, (member) => openNamespace(member, writable));
+      const open = (member: Member) => openNamespace(member, writable, dropsPrivileges);
+      const opened = openAll("nvme", members, open);
       if (choice === "auto") log("Disk queue: nvme, because every disk takes NVMe commands");
       return opened;
     } catch (error) {
@@ -66,17 +69,13 @@ export function openDisks(
 interface Member {
   readonly path: string;
   readonly blockPath: string;
-  /** `0n1` for either node of that namespace; undefined for anything else. */
-  readonly namespace: string | undefined;
+  readonly namespace: NamespaceNodes | null;
 }
 
 function findMember(path: string): Member {
-  const real = new Uint8Array(4096);
-  check(disk().ps_real_path(cString(path), real), `Cannot open ${path}`);
-  const namespace = NAMESPACE_PATH.exec(
-    new TextDecoder().decode(real.subarray(0, real.indexOf(0))),
-  )?.[1];
-  return { path, blockPath: namespace ? `/dev/nvme${namespace}` : path, namespace };
+  check(disk().ps_real_path(cString(path), new Uint8Array(4096)), `Cannot open ${path}`);
+  const namespace = findNamespace(path);
+  return { path, blockPath: namespace?.block ?? path, namespace };
 }
 
 function openAll(
@@ -130,19 +129,27 @@ function openBlocks({ path, blockPath }: Member, writable: boolean, log: Log): D
   });
 }
 
-function openNamespace({ path, blockPath, namespace }: Member, writable: boolean): DiskHandle {
-  if (namespace === undefined) throw new Error(`${path} is not a whole NVMe namespace`);
+function openNamespace(
+  { path, blockPath, namespace }: Member,
+  writable: boolean,
+  dropsPrivileges: boolean,
+): DiskHandle {
+  if (namespace === null) throw new Error(`${path} is not a whole NVMe namespace`);
   const refusal = whyNoRing(true);
   if (refusal !== null) throw new Error(refusal);
-  const twin = `/dev/ng${namespace}`;
+  const twin = namespace.generic;
+  if (twin === undefined) throw new Error(`${path} has no generic node, /dev/ngXnY`);
+  const setting = (name: string): number =>
+    namespace.settings ? disk().ps_read_number(cString(`${namespace.settings}/queue/${name}`)) : 0;
   return openAs(twin, writable, (fd) => {
     const namespaceId = check(disk().ps_nvme_namespace(fd), `Cannot identify ${twin}`);
-    const { blocks, blockBytes, metadataBytes } = parseNamespace(identify(fd, twin, namespaceId));
+    const identity = identify(fd, twin, namespaceId);
+    const { blocks, blockBytes, metadataBytes } = parseNamespace(identity);
     if (metadataBytes > 0) throw new Error(`${path} is formatted with metadata beside each block`);
     // The kernel does not split a passed command, so its limits hold as well as the drive's.
     const limit = Math.min(
       parseTransferLimit(identify(fd, twin, 0)),
-      kernelTransferLimit(namespace),
+      kernelTransferLimit(setting),
       MAX_NVME_TRANSFER_BYTES,
     );
     const handle = {
@@ -152,9 +159,13 @@ function openNamespace({ path, blockPath, namespace }: Member, writable: boolean
       sizeBytes: blocks * blockBytes,
       blockBytes,
       transferBytes: Math.max(ALIGNMENT_BYTES, limit - limit % ALIGNMENT_BYTES),
+      boundaryBytes: chooseBoundary(identity, setting("chunk_sectors")),
       namespaceId,
     };
-    if (blockBytes <= ALIGNMENT_BYTES) tryFirstBlock(handle);
+    if (blockBytes <= ALIGNMENT_BYTES) {
+      tryFirstBlock(handle);
+      if (dropsPrivileges) tryUnprivileged(handle);
+    }
     return handle;
   });
 }
@@ -170,9 +181,7 @@ function identify(fd: number, path: string, namespaceId: number): Uint8Array {
   return identity;
 }
 
-function kernelTransferLimit(namespace: string): number {
-  const setting = (name: string): number =>
-    disk().ps_read_number(cString(`/sys/block/nvme${namespace}/queue/${name}`));
+function kernelTransferLimit(setting: (name: string) => number): number {
   // Without huge pages, each page of a buffer may be a segment.
   const limit = Math.min(setting("max_hw_sectors_kb") * 1024, setting("max_segments") * 4096);
   return limit > 0 ? limit : SAFE_NVME_TRANSFER_BYTES;
@@ -191,4 +200,18 @@ function tryFirstBlock(handle: DiskHandle): void {
     if (queue.consume() === 0) disk().ps_await_readable(queue.fd, 100);
   }
   if (opened.lastError !== "") throw new Error(opened.lastError);
+}
+
+/** Before Linux 6.2, every command needs CAP_SYS_ADMIN, however its descriptor was opened. */
+function tryUnprivileged(handle: DiskHandle): void {
+  const used = check(disk().ps_use_admin(0), "Cannot set CAP_SYS_ADMIN aside");
+  try {
+    tryFirstBlock(handle);
+  } catch (cause) {
+    const why =
+      `this kernel takes no NVMe commands for ${handle.path} once --user has taken effect`;
+    throw new Error(why, { cause });
+  } finally {
+    disk().ps_use_admin(used);
+  }
 }

@@ -1,5 +1,6 @@
 /** NVMe commands and statuses, by the NVM Express base and NVM command set specifications. */
 import { type Command, Operation } from "./driver.ts";
+import { ALIGNMENT_BYTES } from "./types.ts";
 
 const Opcode = Object.freeze({ flush: 0x00, write: 0x01, read: 0x02 });
 
@@ -56,6 +57,11 @@ export function describeNvmeStatus(status: number): string {
   return `${text} (NVMe status 0x${code.toString(16).padStart(3, "0")})`;
 }
 
+/** Whether a failed command may succeed if it is sent again: its Do Not Retry bit is clear. */
+export function mayRetry(status: number): boolean {
+  return (status & 0x4000) === 0;
+}
+
 export interface NamespaceFormat {
   readonly blocks: number;
   readonly blockBytes: number;
@@ -79,4 +85,14 @@ export function parseNamespace(identity: Uint8Array): NamespaceFormat {
 /** Reads MDTS from Identify Controller. Its unit is the drive's smallest page, 4 KiB or more. */
 export function parseTransferLimit(identity: Uint8Array): number {
   return identity[77] === 0 ? Infinity : 4096 * 2 ** identity[77];
+}
+
+/**
+ * The boundary that commands should not cross, or 0. The kernel's `chunk_sectors` also knows drives
+ * that have one and do not say so in NOIOB, of Identify Namespace.
+ */
+export function chooseBoundary(identity: Uint8Array, chunkSectors: number): number {
+  const stated = (identity[46] | identity[47] << 8) * parseNamespace(identity).blockBytes;
+  const bytes = chunkSectors > 0 ? chunkSectors * 512 : stated;
+  return bytes % ALIGNMENT_BYTES === 0 ? bytes : 0;
 }

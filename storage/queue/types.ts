@@ -27,6 +27,8 @@ export interface DiskHandle {
   readonly blockBytes: number;
   /** The most that one command moves: a multiple of `ALIGNMENT_BYTES`. */
   readonly transferBytes: number;
+  /** No command crosses a multiple of this, itself a multiple of `ALIGNMENT_BYTES`. 0 is none. */
+  readonly boundaryBytes?: number;
   /** The NVMe namespace that `fd` passes commands to, or 0 for a file or block device. */
   readonly namespaceId: number;
 }

@@ -1,4 +1,5 @@
 /** The other names of a disk. A lock belongs to one inode, so it is taken under each of them. */
+import { findNamespace } from "../queue/nvme_nodes.ts";
 import type { DiskHandle } from "../queue/types.ts";
 
 /** A file of sysfs, or undefined where there is none or Deno's permissions hide it. */
@@ -38,8 +39,9 @@ export function aliasesOf(handle: DiskHandle): string[] {
   const aliases: string[] = [];
   if (name !== undefined && blockDeviceNumber(`/dev/${name}`) === number) {
     aliases.push(`/dev/${name}`);
-    if (/^nvme\d+n\d+$/.test(name)) aliases.push(`/dev/ng${name.slice("nvme".length)}`);
   }
+  const generic = findNamespace(handle.blockPath)?.generic;
+  if (generic !== undefined) aliases.push(generic);
   const backing = readSetting(`${directory}/loop/backing_file`);
   if (backing !== undefined && readSetting(`${directory}/loop/offset`) === "0") {
     aliases.push(backing);

@@ -95,6 +95,32 @@ Deno.test("NVMe commands count blocks from zero, and carry their status", () => 
   assert.deepEqual(results, [false, true, true]);
 });
 
+Deno.test("a failed NVMe command is sent again, unless its status says not to", () => {
+  const { queue, commands, open, finish, results, listener } = scripted();
+  const drive = open({ namespaceId: 1 });
+  for (const statuses of [[0x281, 0x370, 0], [0x4281], [0x006, 0x4006], Array(4).fill(0x082)]) {
+    queue.read(drive, 4096, 4096, 0, listener);
+    for (const status of statuses) {
+      assert.deepEqual(commands.map((c) => [c.nvmeBlock, c.nvmeDword12, c.buffer]), [[8, 7, 0]]);
+      finish(0, status);
+    }
+    assert.deepEqual([commands.length, results.splice(0)], [0, [statuses.at(-1) === 0]]);
+  }
+  assert.match(drive.lastError, /not ready/);
+});
+
+Deno.test("no command crosses a drive's I/O boundary", () => {
+  const { queue, commands, open, listener } = scripted();
+  const far = 2 ** 42;
+  queue.read(open({ namespaceId: 1, boundaryBytes: 16384 }), far + 12288, 21_000, 0, listener);
+  assert.deepEqual(ranges(commands), [
+    [far + 12288, 4096, 0],
+    [far + 16384, 8192, 4096],
+    [far + 24576, 8192, 12288],
+    [far + 32768, 1024, 20480],
+  ]);
+});
+
 Deno.test("under random faults a read is exact or fails, once, with nothing in flight", () =>
   withSeed((random) => {
     const content = random.bytes(100_000);
