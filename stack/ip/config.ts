@@ -31,6 +31,11 @@ export interface HostConfig {
   readonly sharedPorts?: readonly number[];
   /** The only other station is this machine's kernel, which is the way to everywhere. */
   readonly pointToPoint?: boolean;
+  /**
+   * The link cannot vouch for a frame that came from this machine or was merged by its kernel. Such
+   * a frame is known by its unfinished checksum, which damage matches as rarely as a right one.
+   */
+  readonly takesUnfinishedChecksums?: boolean;
   /** Tell the link about our addresses at start. One worker does. */
   readonly announce?: boolean;
 }

@@ -8,6 +8,7 @@ import { isIntact, sumBytes } from "../wire/checksum.ts";
 import * as ethernet from "../wire/ethernet.ts";
 import * as icmp from "../wire/icmp.ts";
 import * as ip from "../wire/ip.ts";
+import { TCP_CHECKSUM_OFFSET } from "../wire/virtio.ts";
 import { Addressing } from "./addressing.ts";
 import type { HostConfig, IpLimits } from "./config.ts";
 import { Discovery } from "./discovery.ts";
@@ -48,6 +49,7 @@ export class IpHost implements IpService {
   readonly #tcp: TcpInput;
   readonly #addressing: Addressing;
   readonly #sharedPorts: readonly number[] | null;
+  readonly #takesUnfinishedChecksums: boolean;
   readonly #batch: FrameBatch;
   readonly #messages: Messages;
   readonly #discovery: Discovery;
@@ -71,6 +73,7 @@ export class IpHost implements IpService {
     this.#metrics = metrics;
     this.#tcp = tcp;
     this.#sharedPorts = config.sharedPorts ?? null;
+    this.#takesUnfinishedChecksums = config.takesUnfinishedChecksums ?? false;
     this.#batch = new FrameBatch(memory);
     this.#discovery = new Discovery({ addressing, messages, output, timers, metrics, limits });
     this.#echoes = new RateLimit(timers, limits.echoRepliesPerSecond);
@@ -162,7 +165,9 @@ export class IpHost implements IpService {
     if (packet.payloadBytes < QUOTED_TCP_BYTES) return Drop.frame_malformed;
     if (this.#isKernelPort(packet.payload + 2)) return Drop.frame_not_ours;
     if ((flags & CHECKSUM_TRUSTED) === 0 && !isIntact(packet.sumWithPseudoHeader(this.#view))) {
-      return Drop.frame_checksum;
+      const isSound = this.#takesUnfinishedChecksums &&
+        packet.hasUnfinishedChecksum(this.#view, TCP_CHECKSUM_OFFSET);
+      if (!isSound) return Drop.frame_checksum;
     }
     this.#tcp.onSegment(this.#pair, packet.payload, packet.payloadBytes, packet.ecn);
     return TAKEN;

@@ -7,9 +7,11 @@ import { choosePorts, derivedMac, EACCES, ENOENT, EPERM } from "./device.ts";
 import { type Device, type DeviceRequest, LinkError, openQueue } from "./device.ts";
 import { describeLan } from "./lan.ts";
 import { listInterfaces } from "./netlink.ts";
+import { checkNetmapMtu, checkNetmapOffloads, type Obstacle } from "./netmap_checks.ts";
 
 const ENXIO = 6;
 const EBUSY = 16;
+const EINVAL = 22;
 const ETHERNET_MTU = 1500;
 
 const NEEDS_PRIVILEGE = "that needs root, or access to /dev/netmap";
@@ -34,23 +36,31 @@ export function openNetmap(name: string, request: DeviceRequest): Device {
     throw new LinkError(`Cannot open netmap:${name}: it is down. Run: ip link set ${name} up`);
   }
   const { subnets, routes, isKernels } = describeLan(name, nic, request);
-  const { queues, bufferBytes } = openRings(name, request);
+  const { queues, bufferBytes } = openRings(name, request, nic && checkNetmapMtu(name, nic.mtu));
+  const merging = nic && checkNetmapOffloads(name);
+  if (merging) request.log(describe(merging));
   const host = {
     // The kernel no longer hears a NIC whose rings we hold, so we take its place.
     mac: nic?.mac ? formatMac(nic.mac) : derivedMac(`${name} ${subnets[0].address}`),
     mtu: Math.min(nic?.mtu ?? ETHERNET_MTU, bufferBytes - ETHERNET_BYTES),
+    takesUnfinishedChecksums: nic !== undefined,
     addresses: subnets.map(String),
     routes,
   };
   return { name, host, ports: choosePorts(request.ports), queues, mayConflict: !isKernels };
 }
 
+function describe({ detail, remedy }: Obstacle): string {
+  return `${detail}. Run: ${remedy}`;
+}
+
 /** Frames may arrive on any receive ring, so those beyond one a worker are dealt out too. */
-function openRings(name: string, { workers, resources }: DeviceRequest) {
+function openRings(name: string, { workers, resources }: DeviceRequest, mtu?: Obstacle | null) {
+  const advice = mtu ? { ...ADVICE, [EINVAL]: describe(mtu) } : ADVICE;
   const what = `Cannot open netmap:${name}`;
   const shape = new Int32Array(3);
   const open = (ring: number) =>
-    openQueue(resources, what, ADVICE, (out) => {
+    openQueue(resources, what, advice, (out) => {
       const transmits = Number(ring < workers);
       return linkShim().ps_netmap_open(cString(name), ring, transmits, workers, shape, out);
     });

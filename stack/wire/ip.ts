@@ -1,6 +1,6 @@
 /** IPv4 (RFC 791) and IPv6 (RFC 8200) headers. */
 import { IpAddress, type IpVersion } from "./address.ts";
-import { checksum, isIntact, sumBytes } from "./checksum.ts";
+import { checksum, fold, isIntact, sumBytes } from "./checksum.ts";
 
 export const IPV4_BYTES = 20;
 export const IPV6_BYTES = 40;
@@ -63,6 +63,12 @@ export class IpPacket {
   sumWithPseudoHeader(view: DataView): number {
     return this.source.sum + this.destination.sum + this.protocol + this.payloadBytes +
       sumBytes(view, this.payload, this.payloadBytes);
+  }
+
+  /** Whether the checksum at `field` of the payload is left for a device: the pseudo-header's sum. */
+  hasUnfinishedChecksum(view: DataView, field: number): boolean {
+    const sum = this.source.sum + this.destination.sum + this.protocol + this.payloadBytes;
+    return field + 2 <= this.payloadBytes && view.getUint16(this.payload + field) === fold(sum);
   }
 
   #ipv4(view: DataView, offset: number, length: number): Verdict {

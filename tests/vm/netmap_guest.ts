@@ -8,7 +8,7 @@ import { Rig } from "../stack/ip/rig.ts";
 import { assertSameBytes, dropped, lose, Site } from "../stack/link/site.ts";
 import { Random } from "../support/seeded.ts";
 import { concat } from "../support/frames.ts";
-import { routedNetwork } from "../support/namespaces.ts";
+import { directNetwork, routedNetwork } from "../support/namespaces.ts";
 import { runCli, startServer, until } from "../support/server.ts";
 import { guestDrives } from "./drives.ts";
 import { DEFAULT_LIMITS } from "../../server/options/limits.ts";
@@ -37,6 +37,20 @@ Deno.test("a volume on NVMe is served over netmap with HTTPS, also under loss", 
   await site.check(network.client, server.urls.filter((url) => url.startsWith("https:")));
   assert.ok(network.clientPort.dropped > 0);
   assert.ok((await server.metrics()).penstock_refetch_bytes_total > before);
+  assert.equal(await dropped(server, "frame_checksum"), 0);
+});
+
+Deno.test("unfinished and merged frames are served, and a large MTU is explained", async () => {
+  using site = new Site([300_000]);
+  using lan = directNetwork({ mtu: 9001 });
+  const start = () => site.serve(lan.server, "--net netmap:eth0");
+  await assert.rejects(start(), /MTU of eth0 is 9001.*ip link set eth0 mtu 1500/);
+  for (const host of [lan.server, lan.client]) host.ip("link set eth0 mtu 1500");
+  // Like a hypervisor, the client leaves its checksums unfinished.
+  lan.serverPort.offload("gro on");
+  await using server = await start();
+  await server.logged(/ethtool -K eth0 gro off/);
+  await site.check(lan.client, server.urls);
   assert.equal(await dropped(server, "frame_checksum"), 0);
 });
 

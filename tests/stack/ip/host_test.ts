@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
 import { CHECKSUM_TRUSTED } from "../../../stack/ip/link.ts";
 import { Random } from "../../support/seeded.ts";
+import { parseAddress } from "../../../stack/wire/address.ts";
+import { fold } from "../../../stack/wire/checksum.ts";
 import * as frames from "../../support/frames.ts";
 import { FAMILIES, Rig, tcpSegment, testBothVersions } from "./rig.ts";
 
@@ -24,6 +26,20 @@ testBothVersions("a wrong TCP checksum passes only if the device vouches", ({ us
   assert.equal(rig.receive(frame), "frame_checksum");
   assert.equal(rig.receive(frame, CHECKSUM_TRUSTED), null);
   assert.equal(rig.segments.length, 2);
+});
+
+testBothVersions("an unfinished checksum passes only where the link says so", ({ us, near }) => {
+  const segment = tcpSegment({ data: [1, 2, 3] });
+  const frame = tcpFrame(near, us, segment);
+  const pseudoSum = parseAddress(near.address).sum + parseAddress(us.address).sum + 6 + 23;
+  const field = frame.length - segment.length + 16;
+  frame.set(frames.u16(fold(pseudoSum)), field);
+  assert.equal(new Rig().receive(frame), "frame_checksum");
+  const rig = new Rig({ takesUnfinishedChecksums: true });
+  assert.equal(rig.receive(frame), null);
+  frame[field] ^= 1;
+  assert.equal(rig.receive(frame), "frame_checksum");
+  assert.equal(rig.segments.length, 1);
 });
 
 testBothVersions("every truncation of a frame is malformed", ({ us, near }) => {

@@ -1,6 +1,7 @@
-/** Devices that bound large frames, or refuse them. */
+/** Devices that bound large frames, refuse them, or do not suit netmap. */
 import assert from "node:assert/strict";
 import { Toolchain } from "../../../ffi/toolchain.ts";
+import { checkNetmapMtu } from "../../../stack/link/netmap_checks.ts";
 import { directNetwork, namespaceTest } from "../../support/namespaces.ts";
 import { startServer, until } from "../../support/server.ts";
 import { dropped, Site } from "./site.ts";
@@ -59,4 +60,24 @@ namespaceTest("a device's errors are named, and the shim segments if it cannot",
   await client.status;
   assert.ok(await dropped(server, "link_error") > 0);
   assert.equal(await dropped(server, "link_full"), 0);
+});
+
+namespaceTest("for netmap, the command that stops a NIC's merging is named", async () => {
+  using lan = directNetwork();
+  const module = import.meta.resolve("../../../stack/link/netmap_checks.ts");
+  const script = `import { checkNetmapOffloads as check } from "${module}";
+    const found = check("eth0");
+    const [program, ...args] = found.remedy.split(" ");
+    new Deno.Command(program, { args }).outputSync();
+    console.log(JSON.stringify([found.remedy, check("eth0"), check("absent0")]));`;
+  lan.serverPort.offload("gro on");
+  const { text } = await lan.server.run(Deno.execPath(), ["eval", script]);
+  assert.deepEqual(JSON.parse(text), ["ethtool -K eth0 gro off", null, null]);
+});
+
+Deno.test("for netmap, an MTU above its buffers gets both remedies", () => {
+  const { detail, remedy } = checkNetmapMtu("eth0", 9001, 2048);
+  assert.match(detail, /MTU of eth0 is 9001.*2048/);
+  assert.match(remedy, /^ip link set eth0 mtu 1500 .* echo 9216 > .*buf_size$/);
+  assert.equal(checkNetmapMtu("eth0", 9001, 9216), null);
 });
