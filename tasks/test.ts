@@ -13,7 +13,7 @@ import { sanitizerEnvironment } from "./sanitizer.ts";
 import { setUpTask } from "./setup.ts";
 
 const FUZZ_RUNS = "1000000";
-const FILE_TIMEOUT_MS = 8 * 60_000;
+const FILE_TIMEOUT_MS = 20 * 60_000;
 /** These mostly wait, on a guest or on real time, so they start first and overlap the rest. */
 const SLOW = /vm|live|browser|player|haproxy/;
 /** Short files that between them reach every part of the shim. */

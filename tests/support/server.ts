@@ -3,7 +3,7 @@ import { fileURLToPath } from "node:url";
 import { Namespace, namespaceTest } from "./namespaces.ts";
 
 export const CLI = fileURLToPath(new URL("../../cli.ts", import.meta.url));
-const PATIENCE_MS = 60_000;
+const PATIENCE_MS = 1000 * Number(Deno.env.get("PENSTOCK_PATIENCE") ?? 60);
 
 /** Polls until `condition` gives something truthy, and returns that. */
 export async function until(what, condition, patienceMs = PATIENCE_MS) {
@@ -89,7 +89,15 @@ class TestServer {
 
   /** Runs curl there, trusting any certificate. */
   curl(...args) {
-    return this.run(["curl", "-sSk", "--noproxy", "*", "--max-time", "120", ...args]);
+    return this.run([
+      "curl",
+      "-sSk",
+      "--noproxy",
+      "*",
+      "--max-time",
+      `${PATIENCE_MS / 500}`,
+      ...args,
+    ]);
   }
 
   async metrics() {

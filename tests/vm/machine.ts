@@ -2,13 +2,21 @@
  * Boots Debian's kernel in QEMU and runs one command there as root. The guest has no network device.
  * It sees the host's files read-only, under a layer in its own memory that takes its writes.
  */
-import { dirname } from "node:path";
+import { basename, dirname } from "node:path";
 import { guestKernel } from "../../tasks/guest_kernel.ts";
 import { hasProgram, toolPath } from "../../tasks/packages.ts";
-import { DRIVES } from "./drives.ts";
+import { DRIVES, FLAKY_BYTE } from "./drives.ts";
 
 const QEMU = "qemu-system-x86_64";
 const BOOT_MODULES = ["virtio_pci", "9pnet_virtio", "9p", "overlay", "nvme", "tun"];
+const KERNEL_OPTIONS = [
+  "console=ttyS0 loglevel=3 panic=-1",
+  // Work that an emulated processor can do without.
+  "mitigations=off nokaslr cryptomgr.notests init_on_alloc=0 audit=0",
+  // On a busy host the guest stands still for seconds, which these checks take for broken hardware.
+  "no_timer_check nowatchdog tsc=reliable rcupdate.rcu_cpu_stall_suppress=1",
+];
+const MODULE_OPTIONS = { "nvme-core": "io_timeout=600 admin_timeout=600" };
 const EXIT_MARK = "penstock-guest-exit";
 
 /** Why no guest can be booted here, or null. */
@@ -42,10 +50,13 @@ async function buildInitramfs(workspace, kernel, script) {
   const root = `${workspace}/initramfs`;
   await Deno.mkdir(root);
   const modules = bootModules(kernel);
+  const loads = modules.map((path, index) =>
+    `insmod /${index}.ko ${MODULE_OPTIONS[basename(path).split(".")[0]] ?? ""}`
+  );
   const init = `#!/bin/busybox sh
 /bin/busybox --install -s /bin
 mount -t devtmpfs dev /dev
-for module in $(seq 0 ${modules.length - 1}); do insmod /$module.ko; done
+${loads.join("\n")}
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
 mount -t tmpfs layer /layer
 mkdir /layer/upper /layer/work
@@ -91,12 +102,17 @@ echo "${EXIT_MARK} $?"; } | cat
 
 async function driveArguments(workspace) {
   const args = [];
+  const faults = `${workspace}/faults.conf`;
+  await Deno.writeTextFile(
+    faults,
+    `[inject-error]\nevent = "read_aio"\nsector = "${FLAKY_BYTE / 512}"\nonce = "on"\n`,
+  );
   for (const { serial, blockBytes, sizeBytes, transferBytes } of DRIVES) {
     const image = `${workspace}/${serial}.img`;
     await Deno.writeFile(image, new Uint8Array());
     await Deno.truncate(image, sizeBytes);
     args.push(
-      ...["-drive", `file=${image},if=none,format=raw,id=${serial}`, "-device"],
+      ...["-drive", `file=blkdebug:${faults}:${image},if=none,format=raw,id=${serial}`, "-device"],
       `nvme,drive=${serial},serial=${serial},mdts=${Math.log2(transferBytes / 4096)},` +
         `logical_block_size=${blockBytes},physical_block_size=${blockBytes}`,
     );
@@ -115,9 +131,10 @@ export async function runInGuest(workspace, job, { timeoutMs, onLine }) {
     args: [
       ...["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-nic", "none"],
       // Never KVM: inside some virtual machines it opens, and then the guest hangs as it boots.
-      ...["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2G"],
+      // One processor, since a second spins while the host has the first off its core.
+      ...["-accel", "tcg", "-cpu", "max", "-smp", "1", "-m", "2G"],
       ...["-kernel", kernel.image, "-initrd", initramfs, "-append"],
-      "console=ttyS0 loglevel=3 panic=-1 mitigations=off nokaslr cryptomgr.notests",
+      KERNEL_OPTIONS.join(" "),
       "-virtfs",
       "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
       ...await driveArguments(workspace),

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
+import { openDisks } from "../../storage/queue/disks.ts";
 import { assertSameBytes, checkQueue, openQueue } from "../storage/queue/queue_contract.ts";
-import { guestDrives } from "./drives.ts";
+import { FLAKY_BYTE, guestDrives } from "./drives.ts";
 
 for (const drive of guestDrives()) {
   const blocks = `${drive.blockBytes}-byte blocks`;
@@ -21,6 +22,25 @@ for (const drive of guestDrives()) {
     using again = openQueue(drive.twin, "uring");
     assert.ok(again.read(8192, content.length, again.registered));
     assertSameBytes(again.bytes(again.registered, content.length), content, "by the block layer");
+  });
+
+  Deno.test(`a passing error is retried (${blocks})`, () => {
+    using opened = openQueue(drive.path, "nvme");
+    const { driver } = opened.queue;
+    const push = driver.push.bind(driver);
+    let commands = 0;
+    driver.push = (command) => (commands++, push(command));
+    assert.ok(opened.read(FLAKY_BYTE, 4096, opened.plain), opened.disk.lastError);
+    assert.equal(commands, 2);
+  });
+
+  Deno.test(`a process that will drop its privileges gets a queue that works (${blocks})`, () => {
+    const [major, minor] = Deno.osRelease().split(".").map(parseFloat);
+    const needsAdmin = major * 100 + minor < 602;
+    const open = (disk) => openDisks([drive.twin], { disk, dropsPrivileges: true });
+    using chosen = open("auto");
+    assert.equal(chosen.kind, needsAdmin ? "uring" : "nvme");
+    if (needsAdmin) assert.throws(() => open("nvme"), /once --user has taken effect/);
   });
 
   Deno.test(`the other queues work on the block device (${blocks})`, async () => {

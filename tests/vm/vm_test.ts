@@ -4,7 +4,8 @@
  *     deno task test:vm [--netmap-module FILE --netmap-include DIRECTORY] [WORD...]
  *
  * The files named `netmap*` run only when netmap's module and headers are given, by those options or
- * by PENSTOCK_NETMAP_MODULE and PENSTOCK_NETMAP_INCLUDE. Words choose files by name.
+ * by PENSTOCK_NETMAP_MODULE and PENSTOCK_NETMAP_INCLUDE. Those named `slow*` need `--all`, which that
+ * task gives. Words choose files by name.
  */
 import assert from "node:assert/strict";
 import { globSync } from "node:fs";
@@ -15,11 +16,17 @@ import { furnishHome } from "../support/restricted.ts";
 import { runInGuest, whyNoMachine } from "./machine.ts";
 
 const ROOT = resolve(import.meta.dirname, "../..");
-const TIMEOUT_MS = 7 * 60_000;
+/** On a busy host the guest gets a small share of a core. */
+const TIMEOUT_MS = 19 * 60_000;
+const PATIENCE_SECONDS = "600";
 
 const { values, positionals: words } = parseArgs({
   args: Deno.args,
-  options: { "netmap-module": { type: "string" }, "netmap-include": { type: "string" } },
+  options: {
+    all: { type: "boolean" },
+    "netmap-module": { type: "string" },
+    "netmap-include": { type: "string" },
+  },
   allowPositionals: true,
 });
 const netmapModule = values["netmap-module"] ?? Deno.env.get("PENSTOCK_NETMAP_MODULE");
@@ -38,7 +45,7 @@ function prepareCaches(workspace, files) {
   const args = ["cache", "--no-check", ...files, "cli.ts", "mod.ts"];
   const result = new Deno.Command(Deno.execPath(), { args, env, cwd: ROOT }).outputSync();
   assert.ok(result.success, new TextDecoder().decode(result.stderr));
-  return { ...env, NO_COLOR: "1", DENO_NO_UPDATE_CHECK: "1" };
+  return { ...env, PENSTOCK_PATIENCE: PATIENCE_SECONDS, NO_COLOR: "1", DENO_NO_UPDATE_CHECK: "1" };
 }
 
 const reason = whyNoMachine();
@@ -49,6 +56,7 @@ Deno.test({
   async fn() {
     const files = globSync(`${import.meta.dirname}/*_guest.ts`).sort()
       .filter((path) => withNetmap || !basename(path).startsWith("netmap"))
+      .filter((path) => values.all || !basename(path).startsWith("slow"))
       .filter((path) => words.length === 0 || words.some((word) => basename(path).includes(word)));
     assert.ok(files.length > 0, `No guest test can run for ${words.join(" or ")}`);
     const workspace = Deno.makeTempDirSync({ prefix: "penstock-vm-" });
@@ -72,5 +80,12 @@ if (!withNetmap) {
   Deno.test.ignore(
     "netmap in the guest (skipped: it needs --netmap-module and --netmap-include)",
     () => assert.fail("netmap was not given"),
+  );
+}
+
+if (!values.all) {
+  Deno.test.ignore(
+    "--user and a VLAN in the guest (skipped: slow, so only in `deno task test:vm`)",
+    () => assert.fail("--all was not given"),
   );
 }

@@ -1,27 +1,23 @@
-/** The real command line, on a volume across both emulated drives. */
+/** The real server, on a volume across both emulated drives. */
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { randomBytes } from "node:crypto";
+import { addToVolume, createVolume, listVolume } from "../../storage/volume/mod.ts";
 import { scratch } from "../storage/harness.ts";
 import { assertSameBytes } from "../storage/queue/queue_contract.ts";
 import { Namespace } from "../support/namespaces.ts";
-import { runCli, startServer } from "../support/server.ts";
+import { startServer } from "../support/server.ts";
 import { guestDrives } from "./drives.ts";
 
 const drives = guestDrives();
 const paths = drives.map(({ path }) => path);
 
-async function volume(...args) {
-  const { code, stderr } = await runCli(["volume", ...args]);
-  assert.equal(code, 0, stderr);
-}
-
 Deno.test("a volume written and read by NVMe commands gives curl exact bytes", async () => {
   using directory = scratch();
   const files = [0, 1, 4095, 4097, 300_000, 2_500_001, 2_600_000].map((size) => randomBytes(size));
   for (const bytes of files) directory.write(`first/${bytes.length}`, bytes);
-  await volume("create", ...paths, "--force", "--disk", "nvme");
-  await volume("add", paths.join(), `${directory.path}/first`, "--disk", "nvme");
+  await createVolume(paths, { force: true, disk: "nvme" });
+  await addToVolume(paths, `${directory.path}/first`, { disk: "nvme" });
 
   using namespace = new Namespace();
   const args = [...drives.map(({ twin }) => twin), "--net", "tap", "--self-signed"];
@@ -38,8 +34,7 @@ Deno.test("a volume written and read by NVMe commands gives curl exact bytes", a
 
   // A namespace's two device nodes are one disk, to the server and to the tools.
   const late = randomBytes(70_000);
-  await volume("add", paths.join(), directory.write(`${late.length}`, late), "--disk", "uring");
+  await addToVolume(paths, directory.write(`${late.length}`, late), { disk: "uring" });
   await check(server.https, [late]);
-  const twice = await runCli(["volume", "ls", `${drives[0].twin},${drives[0].path}`]);
-  assert.match(twice.stderr, /same disk/);
+  await assert.rejects(listVolume([drives[0].twin, drives[0].path]), /same disk/);
 });
