@@ -61,6 +61,7 @@ const TEST: readonly Need[] = [
   program("git"),
   program("gnutls-cli", "gnutls-bin"),
   program("haproxy", "haproxy", "haproxy"),
+  program("iptables-nft", "iptables"),
   program("promtool", "prometheus", "prometheus"),
   program("ps", "procps"),
   program("strace"),

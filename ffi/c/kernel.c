@@ -80,7 +80,9 @@ EXPORT int32_t ps_kernel_acknowledge(int32_t fd) {
   return set_int(fd, IPPROTO_TCP, TCP_QUICKACK, 1);
 }
 
-// Makes a listener deaf to SYNs. Handshakes that have begun still finish.
+// Keeps SYNs from a listener. Handshakes that have begun still finish. Newer kernels refuse the
+// filter without CAP_NET_ADMIN. The listener is then bound to an interface that does not exist, so
+// that SYNs no longer find it, and are refused at once.
 EXPORT int32_t ps_kernel_ignore_syns(int32_t fd) {
   struct sock_filter steps[] = {
       BPF_STMT(BPF_LD | BPF_B | BPF_ABS, offsetof(struct tcphdr, th_flags)),
@@ -89,7 +91,8 @@ EXPORT int32_t ps_kernel_ignore_syns(int32_t fd) {
       BPF_STMT(BPF_RET | BPF_K, UINT32_MAX),
   };
   struct sock_fprog program = {sizeof steps / sizeof *steps, steps};
-  return or_errno(setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program));
+  if (setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program) == 0) return 0;
+  return set_int(fd, SOL_SOCKET, SO_BINDTOIFINDEX, INT_MAX);
 }
 
 // Writes the client's address at `text`: at most INET6_ADDRSTRLEN bytes, ending in NUL.

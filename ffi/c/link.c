@@ -136,6 +136,10 @@ EXPORT int32_t ps_link_ethtool(const char *name, void *command) {
   return result;
 }
 
+EXPORT int32_t ps_link_open_netfilter(void) {
+  return or_errno(socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_NETFILTER));
+}
+
 EXPORT int32_t ps_link_open_capture(const char *path) {
   return or_errno(open(path, O_WRONLY | O_CREAT | O_TRUNC | O_APPEND | O_CLOEXEC, 0600));
 }

@@ -238,6 +238,14 @@ EXPORT int32_t ps_packet_open(int32_t interface, struct sock_filter *filter, int
   return 0;
 }
 
+// The smaller of the two buffers that were granted. The kernel reports twice what it was asked for.
+EXPORT int32_t ps_packet_buffer_bytes(struct link_port *port) {
+  int out = 0, in = 0;
+  getsockopt(port->fd, SOL_SOCKET, SO_SNDBUF, &out, &(socklen_t){sizeof out});
+  getsockopt(port->fd, SOL_SOCKET, SO_RCVBUF, &in, &(socklen_t){sizeof in});
+  return (out < in ? out : in) / 2;
+}
+
 // Joins a group that shares out frames by flow, or starts one if `group` is negative. Returns it.
 EXPORT int32_t ps_packet_fan_out(struct link_port *port, int32_t group) {
   int value = group < 0 ? (PACKET_FANOUT_HASH | PACKET_FANOUT_FLAG_UNIQUEID) << 16

@@ -49,8 +49,8 @@ export class KernelListener implements Pollable, TimerListener, Disposable {
   }
 
   /**
-   * Shutting a listener down resets its queue and its unfinished handshakes. So it first ignores
-   * SYNs, which clients repeat and are then refused, and takes in those it has answered.
+   * Shutting a listener down resets its queue and its unfinished handshakes. So it first stops
+   * hearing SYNs, whose senders are refused, and takes in those it has answered.
    */
   stop(): void {
     if (this.#stopping) return;

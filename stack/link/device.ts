@@ -49,7 +49,18 @@ export interface Device {
   readonly frameLimits?: Int32Array;
 }
 
-/** Opens a queue through `open`, which returns an errno. `advice` says how to mend some of them. */
+/** As `check`, with `advice` on how to mend some errnos. */
+export function checkAdvised(
+  result: number,
+  what: string,
+  advice: Readonly<Record<number, string>>,
+): number {
+  const errno = -result;
+  if (!(errno in advice)) return check(result, what);
+  throw new LinkError(`${what}: ${advice[errno]}`, { cause: new SystemError(what, errno) });
+}
+
+/** Opens a queue through `open`, which returns an errno. */
 export function openQueue(
   resources: DisposableStack,
   what: string,
@@ -57,11 +68,7 @@ export function openQueue(
   open: (out: BigUint64Array<ArrayBuffer>) => number,
 ): PortHandle {
   const out = new BigUint64Array(1);
-  const errno = -open(out);
-  if (errno in advice) {
-    throw new LinkError(`${what}: ${advice[errno]}`, { cause: new SystemError(what, errno) });
-  }
-  check(-errno, what);
+  checkAdvised(open(out), what, advice);
   return resources.adopt(out[0], (queue) => linkShim().ps_link_close(portPointer(queue)));
 }
 

@@ -46,21 +46,21 @@ export interface KernelRoute {
   readonly gateway: IpAddress | null;
 }
 
-function u32(value: number): number[] {
+export function u32(value: number): number[] {
   return [...new Uint8Array(Uint32Array.of(value).buffer)];
 }
 
-function attribute(type: number, value: Iterable<number>): number[] {
+export function attribute(type: number, value: Iterable<number>): number[] {
   const bytes = [...value];
   return [...u32(type << 16 | 4 + bytes.length), ...bytes, ...Array(-bytes.length & 3).fill(0)];
 }
 
-function slice(view: DataView, start: number, end = view.byteLength): DataView {
+export function slice(view: DataView, start: number, end = view.byteLength): DataView {
   return new DataView(view.buffer, view.byteOffset + start, end - start);
 }
 
 /** The records from `start` on, each of which opens with its own 16-bit length. */
-function* records(view: DataView, start: number): Generator<DataView> {
+export function* records(view: DataView, start: number): Generator<DataView> {
   while (start + 4 <= view.byteLength) {
     const length = view.getUint16(start, true);
     if (length < 4) return;
@@ -69,7 +69,7 @@ function* records(view: DataView, start: number): Generator<DataView> {
   }
 }
 
-function attributes(view: DataView, start: number): Map<number, DataView> {
+export function attributes(view: DataView, start: number): Map<number, DataView> {
   const entry = (record: DataView) => [record.getUint16(2, true), slice(record, 4)] as const;
   return new Map(records(view, start).map(entry));
 }

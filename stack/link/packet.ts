@@ -7,12 +7,19 @@ import type { HostConfig } from "../ip/config.ts";
 import { formatMac, type IpAddress, parseMac } from "../wire/address.ts";
 import { multicastMac, writeMac } from "../wire/ethernet.ts";
 import { ALL_NODES, solicitedNode } from "../wire/icmp.ts";
-import { addressInUse, choosePorts, claim, derivedMac, EPERM } from "./device.ts";
-import { type Device, type DeviceRequest, LinkError, openQueue } from "./device.ts";
+import { addressInUse, choosePorts, claim, derivedMac, EACCES, EPERM } from "./device.ts";
+import { checkAdvised, type Device, type DeviceRequest, LinkError, openQueue } from "./device.ts";
+import { describeBypass, keepFromKernel } from "./firewall.ts";
 import { followFrameLimits } from "./frame_limits.ts";
 import { describeLan } from "./lan.ts";
 import { type Interface, listInterfaces } from "./netlink.ts";
 import { packetFilter } from "./packet_filter.ts";
+
+const HOLD_ADVICE = {
+  // Newer kernels let nobody else put a filter on a TCP socket.
+  [EPERM]: "sharing the host's address needs root, or CAP_NET_ADMIN as well as CAP_NET_RAW",
+  [EACCES]: "a port below 1024 needs root or CAP_NET_BIND_SERVICE",
+};
 
 export function openPacket(name: string, request: DeviceRequest): Device {
   const { resources } = request;
@@ -36,6 +43,10 @@ export function openPacket(name: string, request: DeviceRequest): Device {
   const sockets = openSockets(device, host, request);
   if (!isKernels) addMacs(sockets[0], device, new Addressing(host));
   request.log(`packet:${name} answers other machines on its network, and not this one`);
+  if (isKernels) keepFromKernel({ device: name, ports, addresses }, request);
+  const bypass = describeBypass(name);
+  if (bypass !== null) request.log(bypass);
+  reportSmallBuffers(sockets[0], request);
   const queues = sockets.map((one) => [one]);
   const frameLimits = followFrameLimits(device.index, resources);
   return { name, host, ports, queues, mayConflict: !isKernels, takesWholeFrames, frameLimits };
@@ -66,7 +77,8 @@ function holdPort(addresses: IpAddress[], asked: number, resources: DisposableSt
   for (const address of addresses) {
     const bytes = address.toBytes();
     const fd = linkShim().ps_packet_hold_port(bytes, bytes.length, port);
-    resources.adopt(check(fd, `Cannot listen on port ${port[0]} of ${address}`), system().ps_close);
+    const what = `Cannot listen on port ${port[0]} of ${address}`;
+    resources.adopt(checkAdvised(fd, what, HOLD_ADVICE), system().ps_close);
   }
   return port[0];
 }
@@ -82,7 +94,7 @@ function openSockets(device: Interface, host: HostConfig, request: DeviceRequest
     const socket = openQueue(
       request.resources,
       what,
-      { [EPERM]: "that needs root or CAP_NET_RAW" },
+      { [EPERM]: "that needs root, or CAP_NET_RAW and CAP_NET_ADMIN" },
       (out) => shim.ps_packet_open(device.index, filter, filter.length / 2, frames, bytes, out),
     );
     if (request.workers > 1) {
@@ -90,6 +102,16 @@ function openSockets(device: Interface, host: HostConfig, request: DeviceRequest
     }
     return socket;
   });
+}
+
+function reportSmallBuffers(socket: PortHandle, { limits, log }: DeviceRequest): void {
+  const granted = linkShim().ps_packet_buffer_bytes(portPointer(socket));
+  const asked = limits.packetSocketMemoryBytes;
+  if (granted >= asked) return;
+  log(
+    `Packet sockets have ${granted} bytes of buffer instead of ${asked}, which costs speed. ` +
+      `Grant CAP_NET_ADMIN, or run: sysctl net.core.wmem_max=${asked} net.core.rmem_max=${asked}`,
+  );
 }
 
 function addMacs(socket: PortHandle, device: Interface, { mac, owned }: Addressing): void {

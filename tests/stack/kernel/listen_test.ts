@@ -111,6 +111,14 @@ Deno.test("stopAccepting serves the clients in the queue and refuses later ones"
   await late;
 });
 
+Deno.test("without CAP_NET_ADMIN, a listener stops in the same way", async () => {
+  const prefix = Deno.uid() === 0 ? ["setpriv", "--bounding-set=-net_admin"] : [];
+  const test = ["test", "-A", "--no-check", "--filter", "stopAccepting", import.meta.filename];
+  const { code, stdout } = await runProgram([...prefix, Deno.execPath(), ...test]);
+  assert.equal(code, 0, stdout);
+  assert.match(stdout, /\b1 passed/);
+});
+
 Deno.test("a worker's successor finds its queue, and disposal leaves no descriptor", async () => {
   const before = descriptors();
   {
