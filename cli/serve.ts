@@ -1,7 +1,7 @@
 /** `penstock serve`: runs a server until a signal ends it. */
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
-import { checkOptions, serve, type Server } from "../server/main/serve.ts";
+import { checkOptions, serveConfigured, type Server } from "../server/main/serve.ts";
 import { oneLine } from "../server/text.ts";
 import { serveOptions } from "./serve_options.ts";
 
@@ -39,12 +39,12 @@ function collectStartUpGarbage(): void {
 export async function run(args: string[]): Promise<void> {
   // Unheard, a reload that comes during start-up would end the process.
   Deno.addSignalListener("SIGHUP", () => {});
-  const { options, checkOnly } = await serveOptions(args);
+  const { options, checkOnly, configFile } = await serveOptions(args);
   if (checkOnly) {
     await checkOptions(options);
     return console.log("The options, certificates and keys are valid");
   }
-  const server = await serve(options);
+  const server = await serveConfigured(options, configFile);
   obeySignals(server);
   if (server.adminUrl !== null) console.error(`Admin endpoint on ${server.adminUrl}`);
   console.log(server.urls.map((url) => `Listening on ${url}`).join("\n"));

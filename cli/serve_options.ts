@@ -92,7 +92,7 @@ function blame({ key, problem, message }: OptionsError, flags: Options, file?: s
 /** Gives options that `serve` accepts, or throws `UsageError`. */
 export async function serveOptions(
   args: string[],
-): Promise<{ options: ServeOptions; checkOnly: boolean }> {
+): Promise<{ options: ServeOptions; checkOnly: boolean; configFile?: string }> {
   const { values, positionals } = parseFlags(args, FLAGS);
   const path = values.config as string | undefined;
   const flags = fromFlags(values, positionals);
@@ -103,5 +103,5 @@ export async function serveOptions(
   } catch (error) {
     throw error instanceof OptionsError ? blame(error, flags, path) : error;
   }
-  return { options, checkOnly: Boolean(values.check) };
+  return { options, checkOnly: Boolean(values.check), configFile: path };
 }

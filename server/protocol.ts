@@ -4,6 +4,7 @@ import type { SocketPlan } from "../stack/kernel/prepare.ts";
 import type { LinkPlan } from "../stack/link/open.ts";
 import type { HotPlan } from "../storage/hot/plan.ts";
 import type { SourcePlan } from "../storage/open.ts";
+import type { WithheldPlan } from "../storage/withheld/plan.ts";
 import type { Settings } from "./options/settings.ts";
 import type { PlayerPlan } from "./player/pages.ts";
 
@@ -34,6 +35,7 @@ export type NetworkPlan =
 export interface WorkerPlan {
   readonly settings: Omit<Settings, "log">;
   readonly source: SourcePlan;
+  readonly withheld: WithheldPlan | null;
   readonly hot: HotPlan | null;
   readonly network: NetworkPlan;
   readonly http: HttpPlan;

@@ -11,6 +11,8 @@ import { Pool, type PoolOrder } from "./queue/pool.ts";
 import type { DiskHandle, Log, QueueKind } from "./queue/types.ts";
 import type { Storage } from "./types.ts";
 import { VolumeCatalogue, type VolumePlan } from "./volume/catalogue.ts";
+import { WithholdingCatalogue } from "./withheld/catalogue.ts";
+import type { WithheldPlan } from "./withheld/plan.ts";
 
 const HUGE_PAGE_BYTES = 2 << 20;
 const LARGE_BUFFER_BYTES = 1 << 20;
@@ -26,6 +28,8 @@ export interface StorageOptions {
   readonly limits: StorageLimits;
   /** Descriptors that the process's sockets may need. Idle files leave that many free. */
   readonly socketDescriptors?: number;
+  /** For a directory only. */
+  readonly withheld?: WithheldPlan | null;
   readonly log?: Log;
 }
 
@@ -66,7 +70,7 @@ export function openStorage(plan: SourcePlan, arena: Arena, options: StorageOpti
   return {
     pool: new Pool(offset, limits.buffers, limits.bufferSizeBytes, plan.poolOrder),
     largePool: new Pool(largeOffset, large, LARGE_BUFFER_BYTES),
-    catalogue,
+    catalogue: options.withheld ? new WithholdingCatalogue(catalogue, options.withheld) : catalogue,
     fd: queue.fd,
     sync: () => queue.sync(),
     consume: () => queue.consume(),

@@ -4,6 +4,7 @@ import { allowedCpus, becomeUser, findUser } from "../../ffi/process.ts";
 import { Gauge, Metrics } from "../../stack/metrics.ts";
 import { prepareHot } from "../../storage/hot/plan.ts";
 import { prepareSource } from "../../storage/prepare.ts";
+import { WithheldFiles } from "../../storage/withheld/prepare.ts";
 import { AccessLog } from "../access_log/writer.ts";
 import type { Health } from "../admin/endpoint.ts";
 import { loadCredentials } from "./credentials.ts";
@@ -11,6 +12,7 @@ import { ServeError, step } from "../errors.ts";
 import { prepareHttp } from "./http.ts";
 import { prepareNetwork } from "./network.ts";
 import type { ServeOptions } from "../options/public.ts";
+import { ownFiles, warnOfOwnFiles } from "./own_files.ts";
 import type { Credentials, WorkerPlan } from "../protocol.ts";
 import { withReadMark } from "./read_mark.ts";
 import { sampleDirectory } from "./sample.ts";
@@ -49,6 +51,7 @@ class RunningServer implements Server {
   urls: string[] = [];
   adminUrl: string | null = null;
   readonly #settings: Settings;
+  readonly #configFile: string | undefined;
   /** Freed in reverse: workers first, then what their plans refer to. */
   readonly #resources = new AsyncDisposableStack();
   readonly #workers: Supervisor[] = [];
@@ -59,13 +62,14 @@ class RunningServer implements Server {
   #phase: "starting" | "serving" | "draining" = "starting";
   #credentials: Credentials | undefined;
   #accessLog: AccessLog | null = null;
+  #withheld: WithheldFiles | null = null;
   #reloading: Promise<unknown> = Promise.resolve();
 
-  static async start(settings: Settings): Promise<Server> {
+  static async start(settings: Settings, configFile?: string): Promise<Server> {
     // What was chosen is told only if the start succeeds, so that a failure is one line.
     const held: string[] = [];
     let log = (line: string): void => void held.push(line);
-    const server = new RunningServer({ ...settings, log: (line) => log(line) });
+    const server = new RunningServer({ ...settings, log: (line) => log(line) }, configFile);
     try {
       await server.#start();
       log = settings.log;
@@ -77,7 +81,8 @@ class RunningServer implements Server {
     return server;
   }
 
-  private constructor(settings: Settings) {
+  private constructor(settings: Settings, configFile?: string) {
+    this.#configFile = configFile;
     this.#settings = settings;
   }
 
@@ -148,14 +153,19 @@ class RunningServer implements Server {
     const hot = await step("source", () => prepareHot(settings.hotMemoryBytes));
     const network = own(await step("network", () => prepareNetwork(settings)));
     const credentials = this.#credentials = await loadCredentials(settings, network.addresses);
-    const browse = settings.browse ? source : null;
-    const http = own(await step("source", () => prepareHttp({ browse, log })));
     await step("access-log", () => this.#openAccessLog());
+    if ("directory" in source.plan) await this.#withholdOwnFiles(source.plan.directory.path);
+    const withheld = this.#withheld;
+    const list: typeof source.list = (...args) =>
+      source.list(...args).then((listing) => withheld?.omitFrom(listing) ?? listing);
+    const browse = settings.browse ? { list } : null;
+    const http = own(await step("source", () => prepareHttp({ browse, log })));
     const cpus = settings.pinWorkers ? allowedCpus() : null;
     this.urls = network.urls;
     return network.plans.map((plan, index) => ({
       settings: { ...shared, limits },
       source: source.plan,
+      withheld: withheld?.plan ?? null,
       hot,
       network: plan,
       http: http.plan,
@@ -164,6 +174,18 @@ class RunningServer implements Server {
       accessRing: this.#accessLog?.rings[index].buffer ?? null,
       cpu: cpus && cpus[index % cpus.length],
     }));
+  }
+
+  async #withholdOwnFiles(root: string): Promise<void> {
+    const paths = ownFiles(this.#settings, this.#configFile).map(({ path }) => path);
+    if (paths.length === 0) return;
+    const files = this.#withheld = await step("source", () => WithheldFiles.open(root, paths));
+    // One of them may be on a mount that has stopped answering.
+    this.#resources.defer(async () => {
+      await within(RELOAD_PATIENCE_MS, files[Symbol.asyncDispose]());
+    });
+    const warning = await warnOfOwnFiles(this.#settings, this.#configFile);
+    if (warning !== null) this.#settings.log(warning);
   }
 
   async #openAccessLog(): Promise<void> {
@@ -201,6 +223,7 @@ class RunningServer implements Server {
       this.#reloadCredentials(),
       step("access-log", () => this.#accessLog?.reopen()),
     ]);
+    await this.#withheld?.refresh();
     const [first, second] = results.filter((result) => result.status === "rejected");
     if (second !== undefined) this.#settings.log(oneLine(second.reason));
     if (first !== undefined) throw first.reason;
@@ -238,7 +261,12 @@ class RunningServer implements Server {
  * @throws {ServeError} If a source, certificate, port or device cannot be used.
  */
 export async function serve(options: ServeOptions = {}): Promise<Server> {
-  return await RunningServer.start(settingsOf(options));
+  return await serveConfigured(options);
+}
+
+/** `serve`, for options that may have come from a file. That file is withheld too. */
+export async function serveConfigured(options: ServeOptions, configFile?: string): Promise<Server> {
+  return await RunningServer.start(settingsOf(options), configFile);
 }
 
 /** Rejects as `serve` would for bad options, certificates or keys. Opens no source or port. */

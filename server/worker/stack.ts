@@ -58,6 +58,7 @@ export class Stack implements Disposable {
     );
     const source = owned.use(openStorage(plan.source, arena, {
       limits,
+      withheld: plan.withheld,
       socketDescriptors: plan.network.kind === "kernel" ? settings.workers * limits.connections : 0,
       log,
     }));
