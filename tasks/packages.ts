@@ -54,12 +54,22 @@ const VM: readonly Need[] = [
   { packages: ["busybox-static"], present: () => hasProgram("busybox") },
 ];
 
+/** For the tests of TLS, the shim's build and the disk queues. */
+const LIBRARY_TESTS: readonly Need[] = [
+  program("curl"),
+  program("gnutls-cli", "gnutls-bin"),
+  program("ip", "iproute2"),
+  program("node", "nodejs"),
+  program("openssl"),
+  ...X86 ? [program("qemu-x86_64", "qemu-user")] : [],
+];
+
 const TEST: readonly Need[] = [
+  ...LIBRARY_TESTS,
   program("chromium"),
   program("ffmpeg"),
   program("fincore", "util-linux-extra"),
   program("git"),
-  program("gnutls-cli", "gnutls-bin"),
   program("haproxy", "haproxy", "haproxy"),
   program("iptables-nft", "iptables"),
   program("promtool", "prometheus", "prometheus"),
@@ -71,6 +81,8 @@ const TEST: readonly Need[] = [
 
 export const NEEDS: Readonly<Record<string, readonly Need[]>> = {
   serve: SERVE,
+  libraries: [...SERVE, ...LIBRARY_TESTS],
+  debian13: [program("debootstrap")],
   test: [...SERVE, ...NETWORK, ...TEST, ...X86 ? VM : []],
   vm: [...SERVE, ...VM],
   bench: [

@@ -4,11 +4,11 @@
  */
 import { globSync } from "node:fs";
 import { dirname } from "node:path";
-import { cacheDirectories, makeWorkspace } from "../ffi/cache.ts";
+import { cacheDirectories } from "../ffi/cache.ts";
 import { processEnvironment, statOrNull } from "../ffi/toolchain.ts";
+import { RELEASE, unpackDebian13 } from "./debian_root.ts";
 import type { Machine } from "./machine.ts";
 
-const RELEASE = "trixie";
 const UNPACKED = `nginx-${RELEASE}`;
 
 /** The words that run it, through its own dynamic linker, or null if it is not there. */
@@ -26,19 +26,5 @@ export function unpackPeerNginx(
   machine: Machine,
   cache: string = cacheDirectories(processEnvironment)[0],
 ): boolean {
-  const sources = ["apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian"];
-  const source = machine.read(sources)?.split("\n")[0];
-  const workspace = source ? makeWorkspace(cache) : null;
-  if (!source || workspace === null) return false;
-  try {
-    machine.log(`Unpacking Debian 13's nginx into ${cache}/${UNPACKED}`);
-    const root = `${workspace}/root`;
-    // What debootstrap mounts must not outlive it, or removing the workspace would reach into it.
-    const bootstrap = ["unshare", "--mount", "debootstrap", "--variant=minbase", "--include=nginx"];
-    if (machine.read([...bootstrap, RELEASE, root, source]) === null) return false;
-    Deno.renameSync(root, `${cache}/${UNPACKED}`);
-    return true;
-  } finally {
-    Deno.removeSync(workspace, { recursive: true });
-  }
+  return unpackDebian13(machine, `${cache}/${UNPACKED}`, ["nginx"]);
 }

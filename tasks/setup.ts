@@ -1,7 +1,7 @@
 /**
  * Installs the system packages that a task lacks. Only tasks do this; the server never does.
  *
- *     deno run -A tasks/setup.ts serve|test|vm|bench|bench:disk
+ *     deno run -A tasks/setup.ts serve|libraries|test|debian13|vm|bench|bench:disk
  */
 import { fileURLToPath } from "node:url";
 import { guestKernel, unpackGuestKernel } from "./guest_kernel.ts";

@@ -18,6 +18,8 @@ const FILE_TIMEOUT_MS = 20 * 60_000;
 const SLOW = /vm|live|browser|player|haproxy/;
 /** Short files that between them reach every part of the shim. */
 const QUICK_SANITIZED = ["ffi/sanitizer", "crypto/ciphers", "crypto/handshake"];
+/** These need few packages, so a run of only them installs no more. */
+const LIBRARY_TESTS = /^tests\/(crypto|ffi|storage\/queue)\//;
 const SANITIZED = [
   ...["tests/crypto/", "ffi/sanitizer", "stack/ip/", "stack/link/", "stack/kernel/"],
   ...["storage/directory/", "storage/queue/", "main/serving"],
@@ -58,7 +60,8 @@ async function main(): Promise<boolean> {
   const files = testFiles(fuzz ? "tests/**/*_fuzz_test.ts" : "tests/**/*_test.ts", words);
   if (files.length === 0) throw new Error(`No test file matches ${words.join(" or ")}`);
 
-  setUpTask(fuzz ? "serve" : "test");
+  const librariesOnly = files.every(({ name }) => LIBRARY_TESTS.test(name));
+  setUpTask(fuzz ? "serve" : librariesOnly ? "libraries" : "test");
   // Once here, and not by every job at the same moment.
   if (!thisMachine.run([Deno.execPath(), "install", "--quiet"])) {
     throw new Error("Cannot fetch the npm packages");
