@@ -53,11 +53,22 @@ export class Credential implements Disposable {
     return new TextDecoder().decode(text.subarray(0, length));
   }
 
-  get expires(): Date {
-    return new Date(tls().ps_tls_credential_expiry(this.#pointer) * 1000);
+  /** Whether a root that this host trusts signed the leaf, with no intermediate between. */
+  get underRoot(): boolean {
+    return tls().ps_tls_credential_under_root(this.#pointer) === 1;
   }
 
-  /** The host names and wildcards that it covers, in lower case. */
+  /** When the certificate at `index` of the chain expires. */
+  expires(index: number): Date {
+    return new Date(tls().ps_tls_credential_expiry(this.#pointer, index) * 1000);
+  }
+
+  /** Whether the certificate at `index` was signed by the one at `issuer`. */
+  isSignedBy(index: number, issuer: number): boolean {
+    return tls().ps_tls_credential_signed(this.#pointer, index, issuer) === 1;
+  }
+
+  /** The host names and wildcards that it covers, or else its addresses, in lower case. */
   get names(): string[] {
     const text = new Uint8Array(NAMES_BYTES);
     const length = tls().ps_tls_credential_names(this.#pointer, text, text.length);

@@ -1,5 +1,5 @@
 /**
- * Just enough of ClientHello to know when it is whole and which name it asks for. OpenSSL judges
+ * Just enough of ClientHello to know when it is whole and what it asks for. OpenSSL judges
  * the rest.
  */
 import { Alert, ContentType, HEADER_BYTES, MAX_PAYLOAD_BYTES, recordBytes } from "./protocol.ts";
@@ -9,6 +9,7 @@ export const MAX_HELLO_RECORDS = 64;
 const MESSAGE_HEADER_BYTES = 4;
 const CLIENT_HELLO = 1;
 const SERVER_NAME = 0;
+const SUPPORTED_GROUPS = 10;
 const MAX_NAME_BYTES = 255;
 
 /** `checkHello`'s answers, beside an alert's description. */
@@ -55,24 +56,47 @@ function joinFragments(bytes: Uint8Array, length: number): Uint8Array {
   return joined.subarray(0, used);
 }
 
+/** Past the end this reads zeros, so a malformed hello ends a walk and OpenSSL refuses it. */
+function uint16(hello: Uint8Array, at: number): number {
+  return hello[at] << 8 | hello[at + 1];
+}
+
+/** Where the list of suites is: after the version, the random and the session. */
+function findSuites(hello: Uint8Array): number {
+  const session = MESSAGE_HEADER_BYTES + 2 + 32;
+  return session + 1 + (hello[session] ?? 0);
+}
+
+/** Where an extension's data is, or -1. */
+function findExtension(hello: Uint8Array, type: number): number {
+  let at = findSuites(hello);
+  at += 2 + uint16(hello, at);
+  // The compression methods.
+  at += 1 + (hello[at] ?? 0);
+  const end = Math.min(hello.length, at + 2 + uint16(hello, at));
+  for (at += 2; at + 4 <= end; at += 4 + uint16(hello, at + 2)) {
+    if (uint16(hello, at) === type) return at + 4;
+  }
+  return -1;
+}
+
 /** The host name in a whole ClientHello (RFC 6066 section 3) in lower case, or "" for none. */
 export function serverName(bytes: Uint8Array, length: number): string {
   const hello = joinFragments(bytes, length);
-  // Past the end this reads zeros, so a malformed hello ends the walk and OpenSSL refuses it.
-  const uint16 = (at: number) => hello[at] << 8 | hello[at + 1];
-  // The version and the random, then the session, the suites and the compression methods.
-  let at = MESSAGE_HEADER_BYTES + 2 + 32;
-  at += 1 + (hello[at] ?? 0);
-  at += 2 + uint16(at);
-  at += 1 + (hello[at] ?? 0);
-  const end = Math.min(hello.length, at + 2 + uint16(at));
-  for (at += 2; at + 4 <= end; at += 4 + uint16(at + 2)) {
-    if (uint16(at) !== SERVER_NAME) continue;
-    // The extension's header, the list's length, the name's type and the name's length.
-    const name = at + 9;
-    const nameBytes = uint16(name - 2);
-    if (nameBytes > MAX_NAME_BYTES || name + nameBytes > end) return "";
-    return String.fromCharCode(...hello.subarray(name, name + nameBytes)).toLowerCase();
-  }
-  return "";
+  const extension = findExtension(hello, SERVER_NAME);
+  if (extension < 0) return "";
+  // The list's length, the name's type and the name's length.
+  const name = extension + 5;
+  const nameBytes = uint16(hello, name - 2);
+  if (nameBytes > MAX_NAME_BYTES || name + nameBytes > hello.length) return "";
+  return String.fromCharCode(...hello.subarray(name, name + nameBytes)).toLowerCase();
+}
+
+/** IANA's numbers of the suites and groups in a whole ClientHello. */
+export function offers(bytes: Uint8Array, length: number): { suites: number[]; groups: number[] } {
+  const hello = joinFragments(bytes, length);
+  const list = (at: number) =>
+    Array.from({ length: uint16(hello, at) >> 1 }, (_, i) => uint16(hello, at + 2 + 2 * i));
+  const groups = findExtension(hello, SUPPORTED_GROUPS);
+  return { suites: list(findSuites(hello)), groups: groups < 0 ? [] : list(groups) };
 }

@@ -3,6 +3,7 @@ import { readVariable } from "../ffi/environment.ts";
 import { cString } from "../ffi/system.ts";
 import { opensslError, tls } from "../ffi/tls.ts";
 import { type CertificateOrigin, type CertificatePlan, Credential } from "./certificates.ts";
+import { chainWarnings } from "./chain.ts";
 import { bestCipherBackend, type CipherBackend } from "./ciphers.ts";
 import { NativeContext } from "./openssl.ts";
 import { decodeText, parseChain, parseKey } from "./pem.ts";
@@ -58,13 +59,8 @@ export interface TlsPlan {
 export async function prepareTls(options: TlsOptions): Promise<TlsPlan> {
   const { previous, ticketKeyFile, log = () => {} } = options;
   const certificates: CertificatePlan[] = [];
-  for (const { cert, key = cert } of options.certificates ?? []) {
-    const plan = {
-      chain: await load("certificate", cert, parseChain),
-      key: await load("key", key, parseKey),
-    };
-    checkCertificate(plan, { cert, key }, log);
-    certificates.push(plan);
+  for (const files of options.certificates ?? []) {
+    certificates.push(await loadCertificate(files, log));
   }
   const selfSigned = options.selfSigned ? previous?.selfSigned ?? selfSign(options) : null;
   if (selfSigned !== null) certificates.push(selfSigned);
@@ -77,7 +73,33 @@ export async function prepareTls(options: TlsOptions): Promise<TlsPlan> {
     ring: previous?.tickets.ring ?? newTicketRing(),
   };
   const keyLogFile = options.keyLogFile ? await createKeyLog(options.keyLogFile, log) : null;
+  if (previous === undefined && tls().ps_tls_wipes_memory() === 0) {
+    log("This process used OpenSSL before Penstock did, so TLS secrets may stay in freed memory");
+  }
   return { certificates, selfSigned, tickets, keyLogFile, cipherBackend: chooseBackend() };
+}
+
+/**
+ * The warnings that a start would give about a certificate and its chain, each with its fix.
+ * Rejects as a start would if the files cannot be used.
+ */
+export async function certificateWarnings(files: CertificateFiles): Promise<string[]> {
+  const warnings: string[] = [];
+  const { key } = await loadCertificate(files, (line) => warnings.push(line));
+  key.fill(0);
+  return warnings;
+}
+
+async function loadCertificate(
+  { cert, key = cert }: CertificateFiles,
+  log: (line: string) => void,
+): Promise<CertificatePlan> {
+  const plan = {
+    chain: await load("certificate", cert, parseChain),
+    key: await load("key", key, parseKey),
+  };
+  checkCertificate(plan, { cert, key }).forEach((line) => log(line));
+  return plan;
 }
 
 function causeOf(error: unknown): string {
@@ -105,13 +127,10 @@ async function load<T>(what: string, path: string, parse: (file: Uint8Array) => 
   }
 }
 
-function checkCertificate(
-  plan: CertificatePlan,
-  origin: CertificateOrigin,
-  log: (line: string) => void,
-): void {
+/** Throws if it cannot be served, and otherwise returns the warnings. */
+function checkCertificate(plan: CertificatePlan, origin: CertificateOrigin): string[] {
   using credential = new Credential(plan, origin);
-  const { keyType, expires } = credential;
+  const { keyType } = credential;
   if (!KEY_TYPES.includes(keyType) || (keyType === "EC" && !CURVES.includes(credential.curve))) {
     const found = keyType === "EC" ? `on the curve ${credential.curve}` : keyType;
     throw new Error(
@@ -119,15 +138,13 @@ function checkCertificate(
     );
   }
   using context = new NativeContext();
-  using handshake = context.begin([credential]);
+  using handshake = context.begin("", [credential]);
   if (handshake === null) {
     throw new Error(
       `Cannot use the certificate ${origin.cert}: OpenSSL refuses it (${opensslError()})`,
     );
   }
-  if (expires.getTime() < Date.now()) {
-    log(`The certificate ${origin.cert} expired on ${expires.toISOString().slice(0, 10)}`);
-  }
+  return chainWarnings(credential, plan.chain.length, origin.cert);
 }
 
 function selfSign({ addresses = [], selfSignedKeyType = "EC" }: TlsOptions): CertificatePlan {
@@ -145,7 +162,10 @@ function selfSign({ addresses = [], selfSignedKeyType = "EC" }: TlsOptions): Cer
   );
   if (length === 0) throw new Error(`Cannot make a certificate for ${names}: ${opensslError()}`);
   const file = pem.subarray(0, length);
-  return { chain: parseChain(file), key: parseKey(file) };
+  const plan = { chain: parseChain(file), key: parseKey(file) };
+  // The host's security level may ask for a stronger key.
+  checkCertificate(plan, { cert: "of --self-signed", key: "of --self-signed" });
+  return plan;
 }
 
 /** A secret on each line of text, or else one secret of raw bytes. */
@@ -179,12 +199,12 @@ async function createKeyLog(path: string, log: (line: string) => void): Promise<
 function chooseBackend(): CipherBackend {
   const variable = "PENSTOCK_CIPHER";
   const wanted = readVariable(variable);
+  if (wanted === "openssl") return wanted;
   const best = bestCipherBackend();
   if (!wanted || wanted === best) return best;
-  if (wanted === "openssl") return wanted;
   throw new Error(
     wanted === "ipsec-mb"
-      ? `Cannot use ${variable}=ipsec-mb: libipsec-mb is not installed, or this CPU lacks AES-NI`
+      ? `Cannot use ${variable}=ipsec-mb: libipsec-mb is not installed, or this CPU or FIPS mode rules it out`
       : `Cannot use ${variable}=${wanted}: expected openssl or ipsec-mb`,
   );
 }

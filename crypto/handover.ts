@@ -68,6 +68,6 @@ export function handOver(ciphers: Ciphers, outcome: Outcome, lastFlight: Uint8Ar
   const receivingKey = new ReceivingKey(ciphers, suite, receivingSlot);
   // TLS 1.3's last flight is the tickets, under this key. TLS 1.2 has sent only Finished under it.
   sendingKey.nextRecord = suite.tls13 ? countRecords(lastFlight) : 1;
-  receivingKey.nextRecord = suite.tls13 ? 0 : 1;
+  receivingKey.nextRecord = suite.tls13 ? 0 : outcome.finishedRecords;
   return { sendingKey, receivingKey, resumed: outcome.resumed };
 }

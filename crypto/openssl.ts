@@ -2,10 +2,10 @@
 import { check, cString } from "../ffi/system.ts";
 import { opensslError, tls } from "../ffi/tls.ts";
 import type { Credential } from "./certificates.ts";
-import { ContentType, HEADER_BYTES, recordBytes, SUITES } from "./protocol.ts";
+import { hostPolicy } from "./policy.ts";
+import { ContentType, HEADER_BYTES, recordBytes } from "./protocol.ts";
 import { TICKET_KEY_BYTES } from "./tickets.ts";
 
-const GROUPS = "X25519:P-256:P-384";
 const PROTOCOLS = ["http/1.1", "http/1.0"];
 
 export const Step = Object.freeze({ failed: -1, wantsMore: 0, done: 1 });
@@ -22,6 +22,8 @@ export interface Outcome {
   readonly keyLog: Uint8Array;
   /** The start of the record after our ChangeCipherSpec: for TLS 1.2's GCM, its explicit nonce. */
   readonly finishedNonce: Uint8Array | null;
+  /** How many records followed the client's ChangeCipherSpec. Its Finished may take several. */
+  readonly finishedRecords: number;
 }
 
 /** The shim's `struct outcome`. */
@@ -37,20 +39,18 @@ const Field = Object.freeze({
 });
 const outcomeWords = new Int32Array(Field.end / 4);
 const outcomeBytes = new Uint8Array(outcomeWords.buffer);
-
-function suiteList(tls13: boolean): Uint8Array {
-  return cString(SUITES.filter((suite) => suite.tls13 === tls13).map(({ name }) => name).join(":"));
-}
+const encoder = new TextEncoder();
 
 export class NativeContext implements Disposable {
   #pointer: Deno.PointerValue;
 
   constructor() {
+    const { suites13, suites12, groups } = hostPolicy();
     const protocols = PROTOCOLS.map((name) => String.fromCharCode(name.length) + name).join("");
     this.#pointer = tls().ps_tls_context_open(
-      suiteList(true),
-      suiteList(false),
-      cString(GROUPS),
+      cString(suites13),
+      cString(suites12),
+      cString(groups),
       cString(protocols),
     );
     if (this.#pointer === null) throw new Error(`Cannot set up OpenSSL: ${opensslError()}`);
@@ -67,8 +67,9 @@ export class NativeContext implements Disposable {
   }
 
   /** Returns null if OpenSSL fails or refuses a certificate; `opensslError` then says why. */
-  begin(credentials: readonly Credential[]): NativeHandshake | null {
-    const pointer = tls().ps_tls_open(this.#pointer);
+  begin(serverName: string, credentials: readonly Credential[]): NativeHandshake | null {
+    const name = encoder.encode(serverName);
+    const pointer = tls().ps_tls_open(this.#pointer, name, name.length);
     if (pointer === null) return null;
     if (credentials.every((credential) => tls().ps_tls_offer(pointer, credential.pointer))) {
       return new NativeHandshake(pointer);
@@ -87,13 +88,16 @@ export class NativeContext implements Disposable {
 export class NativeHandshake implements Disposable {
   #pointer: Deno.PointerValue;
   #finishedNonce: Uint8Array | null = null;
+  #finishedRecords = 0;
 
   constructor(pointer: Deno.PointerObject) {
     this.#pointer = pointer;
   }
 
-  /** Returns a `Step`. */
+  /** Takes one record. Returns a `Step`. */
   step(bytes: Uint8Array, offset: number, length: number): number {
+    if (bytes[offset] === ContentType.changeCipherSpec) this.#finishedRecords = 0;
+    else this.#finishedRecords++;
     return tls().ps_tls_step(this.#pointer, bytes, offset, length);
   }
 
@@ -122,6 +126,7 @@ export class NativeHandshake implements Disposable {
         serverRandom: outcomeBytes.subarray(Field.serverRandom, Field.keyLog),
         keyLog: outcomeBytes.subarray(Field.keyLog, keyLogEnd),
         finishedNonce: this.#finishedNonce,
+        finishedRecords: this.#finishedRecords,
       });
     } finally {
       outcomeBytes.fill(0);

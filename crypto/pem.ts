@@ -15,7 +15,7 @@ export function decodeText(bytes: Uint8Array): string {
 function findBlocks(file: Uint8Array): Block[] {
   const blocks: Block[] = [];
   for (const piece of decodeText(file).split("-----BEGIN ").slice(1)) {
-    const label = /^[A-Z0-9 ]{1,40}(?=-----)/.exec(piece)?.[0];
+    const label = /^[ -~]{1,64}?(?=-----)/.exec(piece)?.[0];
     if (label === undefined) throw new Error("one of its BEGIN lines is damaged");
     const end = piece.indexOf(`-----END ${label}-----`);
     if (end < 0) throw new Error(`its ${label} has no END line, so the file may be cut short`);
@@ -23,8 +23,12 @@ function findBlocks(file: Uint8Array): Block[] {
   }
   if (blocks.length > 0) return blocks;
   if (file.length === 0) throw new Error("the file is empty");
-  // An ASN.1 sequence with a long length.
-  if (file[0] === 0x30 && file[1] > 0x80) throw new Error("it is DER or PKCS #12, not PEM");
+  // An ASN.1 sequence with a long or open length, or with a short one that is the file's.
+  if (file[0] === 0x30 && (file[1] >= 0x80 || file[1] === file.length - 2)) {
+    throw new Error(
+      "it is DER or PKCS #12, not PEM; `openssl x509`, `pkey` or `pkcs12` converts it",
+    );
+  }
   throw new Error("it is not PEM: it has no BEGIN line");
 }
 

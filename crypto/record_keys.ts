@@ -108,9 +108,14 @@ export class SendingKey implements SealKey {
     wipe(this.#ciphers, this.#suite, this.#slot);
   }
 
-  /** The following generation, or null before TLS 1.3. */
+  /** Only TLS 1.3 has KeyUpdate. */
+  get renewable(): boolean {
+    return this.#suite.tls13;
+  }
+
+  /** The following generation, or null if there can be none. */
   next(): SendingKey | null {
-    if (!this.#suite.tls13) return null;
+    if (!this.renewable) return null;
     const store = this.#ciphers.keys;
     const slot = store.take();
     deriveNextKey(this.#ciphers, this.#suite, store.view(this.#slot), store.view(slot));

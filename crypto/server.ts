@@ -102,7 +102,8 @@ export class TlsServer implements TlsAcceptor, Disposable {
     this.#certificates[Symbol.dispose]();
     this.#certificates = certificates;
     this.#plan = plan;
-    this.#ticketPeriod = -1;
+    // Now, and not at the next handshake: that wipes the keys of a secret that has been withdrawn.
+    this.#setTicketKeys(this.#presentPeriod());
   }
 
   /** Fails the handshakes under way and wipes every key. Sessions may then only be disposed. */
@@ -114,15 +115,21 @@ export class TlsServer implements TlsAcceptor, Disposable {
   }
 
   #begin(serverName: string): NativeHandshake | null {
+    const period = this.#presentPeriod();
+    if (period !== this.#ticketPeriod) this.#setTicketKeys(period);
+    return this.#context.begin(serverName, this.#certificates.select(serverName));
+  }
+
+  #presentPeriod(): number {
+    return Math.floor(this.#clocks.wallMs() / this.#limits.ticketLifetimeMs) + 1;
+  }
+
+  #setTicketKeys(period: number): void {
     const { tickets } = this.#plan;
-    const period = Math.floor(this.#clocks.wallMs() / this.#limits.ticketLifetimeMs) + 1;
-    if (period !== this.#ticketPeriod) {
-      const keys = ticketKeys(this.#ciphers, tickets, period);
-      this.#context.setTickets(keys, tickets.count, this.#limits.ticketLifetimeMs);
-      keys.fill(0);
-      this.#ticketPeriod = period;
-    }
-    return this.#context.begin(this.#certificates.select(serverName));
+    const keys = ticketKeys(this.#ciphers, tickets, period);
+    this.#context.setTickets(keys, tickets.count, this.#limits.ticketLifetimeMs);
+    keys.fill(0);
+    this.#ticketPeriod = period;
   }
 
   #handOver(native: NativeHandshake, lastFlight: Uint8Array): Agreement {

@@ -43,6 +43,12 @@ export class Session implements TlsSession, HandshakeListener, RecordListener {
       this.#clientKeyWorn;
   }
 
+  get closeDue(): boolean {
+    if (this.sealKey === null || this.sealKey.renewable) return false;
+    const records = Math.max(this.sealKey.nextRecord, this.#reader?.records ?? 0);
+    return 2 * records >= this.#limits.recordsPerKey;
+  }
+
   updateKey(): Uint8Array | null {
     const old = this.sealKey!;
     const next = old.next();

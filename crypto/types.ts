@@ -57,6 +57,11 @@ export interface TlsSession extends Disposable {
   /** Whether the client asked for a KeyUpdate, or `sealKey` nears its record limit. Cheap. */
   readonly keyUpdateDue: boolean;
   /**
+   * Whether the keys cannot change, and one has used half of its records. The connection should end
+   * at its next pause, since reaching the limit would cut a response short.
+   */
+  readonly closeDue: boolean;
+  /**
    * Moves `sealKey` to the next generation. Returns the KeyUpdate message, which the caller sends
    * as the last record under the old key (retained before this call). Returns null if the version
    * has no KeyUpdate: the caller must then close the connection.

@@ -18,7 +18,7 @@ import {
 
 const FLAGS = [
   ...["-O2", "-g", "-shared", "-fPIC", "-fvisibility=hidden", "-fstack-protector-strong"],
-  ...["-D_GNU_SOURCE", "-Wall", "-Wextra", "-Wl,-z,relro,-z,now"],
+  ...["-D_GNU_SOURCE", "-Wall", "-Wextra", "-Wl,-z,relro,-z,now,-z,nodelete"],
 ];
 const SANITIZER_FLAGS = [
   ...["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-fno-omit-frame-pointer"],

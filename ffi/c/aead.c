@@ -3,7 +3,9 @@
 
 #include <openssl/core_names.h>
 #include <openssl/crypto.h>
+#include <openssl/err.h>
 #include <openssl/evp.h>
+#include <openssl/ssl.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -36,15 +38,29 @@ struct engine {
 // Only the manager's table of functions is used, so every thread can share it.
 static IMB_MGR *manager;
 
+// The library's version 1.3 believes CPUID, even where the kernel has not turned those registers
+// on. The compiler's test asks both.
+static int runs_here(uint64_t features) {
+  return (!(features & IMB_FEATURE_AVX) || __builtin_cpu_supports("avx")) &&
+         (!(features & IMB_FEATURE_AVX2) || __builtin_cpu_supports("avx2")) &&
+         (!(features & IMB_FEATURE_AVX512F) || __builtin_cpu_supports("avx512f"));
+}
+
 static void choose_vector_code(void) {
+  // A host in FIPS mode allows only OpenSSL's validated ciphers.
+  if (!OPENSSL_init_ssl(OPENSSL_INIT_LOAD_CONFIG, NULL) ||
+      EVP_default_properties_is_fips_enabled(NULL)) {
+    return;
+  }
   if (!__builtin_cpu_supports("aes") || !__builtin_cpu_supports("pclmul") ||
       !__builtin_cpu_supports("sse4.2")) {
     return;
   }
   IMB_MGR *candidate = alloc_mb_mgr(0);
   if (candidate == NULL) return;
-  init_mb_mgr_auto(candidate, NULL);
-  if (imb_get_errno(candidate) == 0) manager = candidate;
+  int usable = runs_here(candidate->features);
+  if (usable) init_mb_mgr_auto(candidate, NULL);
+  if (usable && imb_get_errno(candidate) == 0) manager = candidate;
   else free_mb_mgr(candidate);
 }
 
@@ -115,7 +131,7 @@ static EVP_CIPHER_CTX *evp_begin(struct engine *engine, int algorithm, const uin
   EVP_CIPHER_CTX *context = engine->contexts[algorithm];
   const uint8_t *new_key = engine->loaded[algorithm] == key ? NULL : key;
   int written;
-  int ok = EVP_CipherInit_ex(context, NULL, NULL, new_key, nonce, encrypt) &&
+  int ok = context && EVP_CipherInit_ex(context, NULL, NULL, new_key, nonce, encrypt) &&
            EVP_CipherUpdate(context, NULL, &written, aad, aad_bytes);
   engine->loaded[algorithm] = ok ? key : NULL;
   return ok ? context : NULL;
@@ -150,7 +166,7 @@ EXPORT void ps_aead_close(struct engine *engine) {
   free(engine);
 }
 
-// Whether this build and this CPU can use libipsec-mb.
+// Whether this build, this CPU and this host's policy can use libipsec-mb.
 EXPORT int32_t ps_aead_has_vector(void) {
 #ifdef HAVE_IPSEC_MB
   return vector_available();
@@ -163,11 +179,12 @@ EXPORT struct engine *ps_aead_open(uint8_t *base, int32_t vector) {
   struct engine *engine = aligned_alloc(_Alignof(struct engine), sizeof *engine);
   if (engine == NULL) return NULL;
   *engine = (struct engine){.base = base, .vector = vector && ps_aead_has_vector()};
-  int ok = (engine->contexts[AES_128_GCM] = new_cipher("AES-128-GCM")) &&
-           (engine->contexts[AES_256_GCM] = new_cipher("AES-256-GCM")) &&
-           (engine->contexts[CHACHA20_POLY1305] = new_cipher("ChaCha20-Poly1305")) &&
-           (engine->sha256 = new_hmac("SHA256")) && (engine->sha384 = new_hmac("SHA384"));
-  if (ok) return engine;
+  // OpenSSL negotiates no cipher that it lacks, as it lacks ChaCha20 in FIPS mode.
+  engine->contexts[AES_128_GCM] = new_cipher("AES-128-GCM");
+  engine->contexts[AES_256_GCM] = new_cipher("AES-256-GCM");
+  engine->contexts[CHACHA20_POLY1305] = new_cipher("ChaCha20-Poly1305");
+  ERR_clear_error();
+  if ((engine->sha256 = new_hmac("SHA256")) && (engine->sha384 = new_hmac("SHA384"))) return engine;
   ps_aead_close(engine);
   return NULL;
 }
@@ -180,7 +197,8 @@ EXPORT void ps_aead_forget(struct engine *engine, int32_t algorithm, uint8_t *ke
 #ifdef HAVE_IPSEC_MB
   explicit_bzero(&engine->schedules[algorithm], sizeof engine->schedules[algorithm]);
 #endif
-  EVP_CipherInit_ex(engine->contexts[algorithm], NULL, NULL, zeros, zeros, 1);
+  EVP_CIPHER_CTX *context = engine->contexts[algorithm];
+  if (context) EVP_CipherInit_ex(context, NULL, NULL, zeros, zeros, 1);
 }
 
 // Encrypts `text` and then `tail` in place as one message, and writes the tag after the tail.

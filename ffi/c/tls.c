@@ -1,6 +1,7 @@
 // OpenSSL's handshake over memory BIOs, and the certificates that it presents.
 #include "shim.h"
 
+#include <arpa/inet.h>
 #include <openssl/core_names.h>
 #include <openssl/err.h>
 #include <openssl/rand.h>
@@ -38,11 +39,6 @@ struct outcome {
   // The key log is the only way in which OpenSSL gives out TLS 1.3's traffic secrets.
   char key_log[KEY_LOG_BYTES];
 };
-
-// OpenSSL would free its locks at exit, under threads that are still running or just ending.
-__attribute__((constructor)) static void keep_openssl_at_exit(void) {
-  OPENSSL_init_crypto(OPENSSL_INIT_NO_ATEXIT, NULL);
-}
 
 // The reason for this thread's latest failure in OpenSSL, which it then forgets.
 EXPORT const char *ps_tls_error(void) {
@@ -97,13 +93,58 @@ EXPORT int32_t ps_tls_credential_curve(struct credential *credential, char *out,
   return EVP_PKEY_get_group_name(credential->key, out, capacity, &bytes) ? (int32_t)bytes : 0;
 }
 
-// The leaf's last valid moment, in seconds since 1970.
-EXPORT double ps_tls_credential_expiry(struct credential *credential) {
-  struct tm expiry;
-  return ASN1_TIME_to_tm(X509_get0_notAfter(credential->leaf), &expiry) ? timegm(&expiry) : 0;
+// The leaf is at index 0.
+static X509 *certificate_at(struct credential *credential, int index) {
+  return index == 0 ? credential->leaf : sk_X509_value(credential->chain, index - 1);
 }
 
-// Writes the leaf's DNS names, or else its common name, each with a NUL. Returns the bytes written.
+// A certificate's last valid moment, in seconds since 1970.
+EXPORT double ps_tls_credential_expiry(struct credential *credential, int32_t index) {
+  struct tm expiry;
+  const ASN1_TIME *time = X509_get0_notAfter(certificate_at(credential, index));
+  return ASN1_TIME_to_tm(time, &expiry) ? timegm(&expiry) : 0;
+}
+
+// Whether the certificate at `issuer` signed the one at `index`.
+EXPORT int32_t ps_tls_credential_signed(struct credential *credential, int32_t index,
+                                        int32_t issuer) {
+  X509 *child = certificate_at(credential, index), *parent = certificate_at(credential, issuer);
+  int ok = X509_NAME_cmp(X509_get_issuer_name(child), X509_get_subject_name(parent)) == 0 &&
+           X509_verify(child, X509_get0_pubkey(parent)) == 1;
+  ERR_clear_error();
+  return ok;
+}
+
+// Whether a root that this host trusts signed the leaf itself.
+EXPORT int32_t ps_tls_credential_under_root(struct credential *credential) {
+  X509_STORE *roots = X509_STORE_new();
+  X509_STORE_CTX *search = X509_STORE_CTX_new();
+  int ok = roots && search && X509_STORE_set_default_paths(roots) &&
+           X509_STORE_set_flags(roots, X509_V_FLAG_NO_CHECK_TIME) &&
+           X509_STORE_CTX_init(search, roots, credential->leaf, NULL) &&
+           X509_verify_cert(search) == 1 && sk_X509_num(X509_STORE_CTX_get0_chain(search)) <= 2;
+  X509_STORE_CTX_free(search);
+  X509_STORE_free(roots);
+  ERR_clear_error();
+  return ok;
+}
+
+static int write_addresses(const GENERAL_NAMES *names, char *out, int capacity) {
+  int used = 0;
+  for (int i = 0; i < sk_GENERAL_NAME_num(names); i++) {
+    const GENERAL_NAME *name = sk_GENERAL_NAME_value(names, i);
+    int bytes = name->type == GEN_IPADD ? ASN1_STRING_length(name->d.iPAddress) : 0;
+    if (bytes != 4 && bytes != 16) continue;
+    const uint8_t *address = ASN1_STRING_get0_data(name->d.iPAddress);
+    if (inet_ntop(bytes == 4 ? AF_INET : AF_INET6, address, out + used, capacity - used)) {
+      used += strlen(out + used) + 1;
+    }
+  }
+  return used;
+}
+
+// Writes the leaf's DNS names, or else its addresses and its common name, each with a NUL. Returns
+// the bytes written.
 EXPORT int32_t ps_tls_credential_names(struct credential *credential, char *out, int32_t capacity) {
   GENERAL_NAMES *names = X509_get_ext_d2i(credential->leaf, NID_subject_alt_name, NULL, NULL);
   int used = 0;
@@ -116,10 +157,12 @@ EXPORT int32_t ps_tls_credential_names(struct credential *credential, char *out,
     used += bytes;
     out[used++] = 0;
   }
+  int named = used > 0;
+  if (!named) used = write_addresses(names, out, capacity);
   GENERAL_NAMES_free(names);
-  if (used > 0) return used;
+  if (named || used == capacity) return used;
   const X509_NAME *subject = X509_get_subject_name(credential->leaf);
-  return X509_NAME_get_text_by_NID(subject, NID_commonName, out, capacity) + 1;
+  return used + X509_NAME_get_text_by_NID(subject, NID_commonName, out + used, capacity - used) + 1;
 }
 
 static int add_extension(X509 *certificate, int nid, const char *value) {
@@ -213,7 +256,24 @@ EXPORT void ps_tls_context_close(struct context *context) {
   OPENSSL_clear_free(context, sizeof *context);
 }
 
-// The lists are in OpenSSL's syntax, best first; `protocols` is in ALPN's wire format.
+// Writes the hello that a client with the host's settings would send. Returns its length, or 0.
+EXPORT int32_t ps_tls_host_hello(uint8_t *out, int32_t capacity) {
+  SSL_CTX *context = SSL_CTX_new(TLS_client_method());
+  SSL *ssl = context ? SSL_new(context) : NULL;
+  int bytes = 0;
+  if (ssl) {
+    SSL_set_bio(ssl, BIO_new(BIO_s_mem()), BIO_new(BIO_s_mem()));
+    if (SSL_get_error(ssl, SSL_connect(ssl)) == SSL_ERROR_WANT_READ) {
+      bytes = BIO_read(SSL_get_wbio(ssl), out, capacity);
+    }
+  }
+  SSL_free(ssl);
+  SSL_CTX_free(context);
+  return bytes > 0 ? bytes : 0;
+}
+
+// The lists are in OpenSSL's syntax, best first; `protocols` is in ALPN's wire format. A version
+// with no suites is turned off.
 EXPORT struct context *ps_tls_context_open(const char *suites_13, const char *suites_12,
                                            const char *groups, const char *protocols) {
   struct context *context = OPENSSL_zalloc(sizeof *context);
@@ -223,14 +283,15 @@ EXPORT struct context *ps_tls_context_open(const char *suites_13, const char *su
   context->protocols_bytes = strnlen(protocols, sizeof context->protocols);
   memcpy(context->protocols, protocols, context->protocols_bytes);
   if (!ssl || !context->ticket_cipher || !SSL_CTX_set_app_data(ssl, context) ||
-      !SSL_CTX_set_min_proto_version(ssl, TLS1_2_VERSION) ||
-      !SSL_CTX_set_max_proto_version(ssl, TLS1_3_VERSION) ||
-      !SSL_CTX_set_ciphersuites(ssl, suites_13) || !SSL_CTX_set_cipher_list(ssl, suites_12) ||
+      !SSL_CTX_set_min_proto_version(ssl, *suites_12 ? TLS1_2_VERSION : TLS1_3_VERSION) ||
+      !SSL_CTX_set_max_proto_version(ssl, *suites_13 ? TLS1_3_VERSION : TLS1_2_VERSION) ||
+      !SSL_CTX_set_ciphersuites(ssl, suites_13) ||
+      (*suites_12 && !SSL_CTX_set_cipher_list(ssl, suites_12)) ||
       !SSL_CTX_set1_groups_list(ssl, groups)) {
     ps_tls_context_close(context);
     return NULL;
   }
-  SSL_CTX_set_security_level(ssl, 2);
+  if (SSL_CTX_get_security_level(ssl) < 2) SSL_CTX_set_security_level(ssl, 2);
   SSL_CTX_set_options(ssl, SSL_OP_CIPHER_SERVER_PREFERENCE | SSL_OP_PRIORITIZE_CHACHA |
                                SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
   SSL_CTX_set_mode(ssl, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_NO_AUTO_CHAIN);
@@ -261,11 +322,20 @@ EXPORT void ps_tls_close(SSL *ssl) {
   SSL_free(ssl);
 }
 
-EXPORT SSL *ps_tls_open(struct context *context) {
+// A ticket carries this digest, and resumes only where it is the same: RFC 6066 section 3.
+static int bind_to_name(SSL *ssl, const uint8_t *name, int name_bytes) {
+  uint8_t digest[SSL_MAX_SID_CTX_LENGTH];
+  return EVP_Digest(name, name_bytes, digest, NULL, EVP_sha256(), NULL) &&
+         SSL_set_session_id_context(ssl, digest, sizeof digest);
+}
+
+// `name` is the server name that the client asks for, which may be empty.
+EXPORT SSL *ps_tls_open(struct context *context, const uint8_t *name, int32_t name_bytes) {
   SSL *ssl = SSL_new(context->ssl);
   struct outcome *outcome = OPENSSL_zalloc(sizeof *outcome);
   BIO *input = BIO_new(BIO_s_mem()), *output = BIO_new(BIO_s_mem());
-  if (ssl && outcome && input && output && SSL_set_app_data(ssl, outcome)) {
+  if (ssl && outcome && input && output && bind_to_name(ssl, name, name_bytes) &&
+      SSL_set_app_data(ssl, outcome)) {
     SSL_set_bio(ssl, input, output);
     SSL_set_accept_state(ssl);
     return ssl;

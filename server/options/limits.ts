@@ -196,7 +196,8 @@ export const LIMITS = {
     recordsPerKey: {
       kind: count(2, 2 ** 24),
       default: 2 ** 24,
-      help: "Records sent under one key. Then TLS 1.3 changes the key, and TLS 1.2 disconnects.",
+      help:
+        "Records sent under one key. Then TLS 1.3 changes it. TLS 1.2 closes after the response that passes half.",
     },
     ticketLifetime: {
       kind: duration(1000),

@@ -157,8 +157,8 @@ export interface Limits {
   /** Input held for all unfinished handshakes together. Default: `64MiB`. */
   handshakeMemory?: Size;
   /**
-   * Records sent under one key. Then TLS 1.3 changes the key, and TLS 1.2 disconnects. Default:
-   * `16777216`.
+   * Records sent under one key. Then TLS 1.3 changes it. TLS 1.2 closes after the response that
+   * passes half. Default: `16777216`.
    */
   recordsPerKey?: number;
   /** How long a ticket can resume a session. Default: `6h`. */

@@ -164,7 +164,9 @@ export class Flow implements Channel, TransportUser, TlsListener, StreamOwner, T
   // From the stream and the timer.
 
   onDrain(): void {
-    if (this.#stream.firstByteAtMs >= 0 || this.#ending) this.#handler?.onDrain();
+    if (this.#stream.firstByteAtMs < 0 && !this.#ending) return;
+    if (this.tls?.closeDue && !this.#ending) this.shutdown();
+    this.#handler?.onDrain();
   }
 
   onStreamFailure(drop: number): void {

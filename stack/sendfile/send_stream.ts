@@ -83,12 +83,22 @@ export class SendStream implements Task, FetchListener {
     this.#context.scheduler.wake(this);
   }
 
-  /** Forgets the spans that have no place in the stream yet. */
+  /**
+   * Forgets the spans that have no place in the stream yet. The handshake's stay while the stream
+   * is open: they have their record numbers, so nothing could be read after a gap.
+   */
   discardQueued(): void {
     this.#ahead?.clear();
-    for (let span = this.#firstSpan; span !== null; span = span.next) span.file?.release();
+    let span = this.#firstSpan;
     this.#firstSpan = this.#lastSpan = null;
     this.#queuedBytes = 0;
+    while (span !== null) {
+      const next: Span | null = span.next;
+      span.next = null;
+      span.file?.release();
+      if (span.content === Content.Raw) this.queue(span);
+      span = next;
+    }
   }
 
   /** Lets go of everything. Reads in flight return their buffers when they finish. */
@@ -185,7 +195,8 @@ export class SendStream implements Task, FetchListener {
     if (full || grant === 0) return false;
 
     const tls = span.content === Content.Raw ? null : this.#owner.tls;
-    if (tls !== null && tls.keyUpdateDue) return this.#updateKey(tls);
+    // An alert is the last record, and needs no new key.
+    if (tls?.keyUpdateDue && span.content !== Content.Alert) return this.#updateKey(tls);
     const key = tls === null ? null : tls.sealKey;
     return hold === null
       ? this.#cutToFetch(span, grant, key)

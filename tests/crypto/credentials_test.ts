@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { X509Certificate } from "node:crypto";
 import { bestCipherBackend } from "../../crypto/ciphers.ts";
-import { prepareTls } from "../../crypto/credentials.ts";
+import { certificateWarnings, prepareTls } from "../../crypto/credentials.ts";
 import { suiteName, TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
 import { Bench, concat } from "./harness.ts";
 import { sharedPki } from "./pki.ts";
@@ -49,6 +49,13 @@ Deno.test("the server name picks the certificate, and the client's signatures it
       assert.equal(subject(bench.connect({ version, serverName, signatures })), expected);
     }
   }
+});
+
+Deno.test("an ECDSA and an RSA certificate for an address are both offered", async () => {
+  const pair = [pki.leaf(["192.0.2.1", "192.0.2.2"]), pki.leaf(["192.0.2.2", "192.0.2.1"], "rsa")];
+  using bench = await serving(...pair);
+  assert.equal(subject(bench.connect()), "192.0.2.1 ec");
+  assert.equal(subject(bench.connect({ signatures: "rsa_pss_rsae_sha256" })), "192.0.2.2 rsa");
 });
 
 Deno.test("the server name is found in a hello that is spread over records", async () => {
@@ -109,6 +116,7 @@ Deno.test("PEM files work as people save them", async () => {
       { cert: pki.write(`Bag Attributes\n${both.replaceAll("-\n-", "--").trim()}`) },
       { cert: pki.write(both.replaceAll("\n", " \n  ")) },
       { cert: ec.cert, key: pki.write(parameters + read(traditional(ec.key))) },
+      { cert: pki.write(both + parameters.replaceAll("EC ", "X9.42 DH ")) },
       { cert: rsa.cert, key: traditional(rsa.key) },
     ]
   ) {
@@ -129,6 +137,7 @@ Deno.test("a bad file gets one line with its path and the cause", async () => {
       [{ cert: pki.write("") }, /is empty/],
       [{ cert: pki.write("hello") }, /not PEM/],
       [{ cert: pki.openssl("x509", "-in", ec.cert, "-outform", "DER") }, /is DER/],
+      [{ key: pki.openssl("ec", "-in", ec.key, "-outform", "DER") }, /is DER/],
       [{ cert: ec.key }, /no certificate, only PRIVATE KEY/],
       [{ key: ec.cert }, /no private key, only CERTIFICATE/],
       [{ cert: pki.write(read(ec.cert).slice(0, -60)) }, /cut short/],
@@ -156,10 +165,36 @@ Deno.test("a bad file gets one line with its path and the cause", async () => {
 });
 
 Deno.test("an expired certificate is served, with a warning", async () => {
-  const cert = pki.openssl("x509", "-in", ec.cert, "-signkey", ec.key, "-days", "-1");
+  const cert = pki.openssl("x509", "-in", ec.cert, "-signkey", ec.key, "-days", "0");
   const lines = [];
   await prepareTls({ certificates: [{ ...ec, cert }, other], log: (line) => lines.push(line) });
   assert.match(lines.join("\n"), /^The certificate \S+ expired on \d{4}-\d\d-\d\d$/);
+});
+
+Deno.test("a chain that clients would refuse gets a warning that names the fix", async () => {
+  const [leaf, intermediate] = read(ec.cert).split(/(?=-----BEGIN)/);
+  const root = read(pki.root.cert);
+  const publicKey = pki.openssl("x509", "-in", pki.write(intermediate), "-pubkey", "-noout");
+  const reissue = ["x509", "-new", "-subj", "/CN=Intermediate", "-force_pubkey", publicKey];
+  const expired = read(pki.openssl(...reissue, "-key", pki.root.key, "-days", "0"));
+  for (
+    const [chain, expected] of [
+      [[leaf, intermediate], /^$/],
+      [[leaf, intermediate, root], /^$/],
+      [[leaf], /has no intermediate.*fullchain\.pem$/],
+      [[leaf, root], /lacks the issuer of certificate 1 .*fullchain\.pem$/],
+      [[leaf, root, intermediate], /out of order.*put certificate 3 straight after certificate 1/],
+      [[leaf, leaf, intermediate], /out of order/],
+      [[leaf, expired], /certificate 2, that expired on/],
+    ]
+  ) {
+    const files = { cert: pki.write(chain.join("")), key: ec.key };
+    const lines = [];
+    await prepareTls({ certificates: [files], log: (line) => lines.push(line) });
+    assert.match(lines.join("\n"), expected);
+    assert.deepEqual(await certificateWarnings(files), lines);
+  }
+  assert.deepEqual(await certificateWarnings(pki.root), []);
 });
 
 Deno.test("the key log is private, and gets each session's secrets", async () => {

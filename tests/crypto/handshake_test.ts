@@ -1,7 +1,12 @@
 import assert from "node:assert/strict";
+import { Buffer } from "node:buffer";
+import { Slot } from "../../crypto/ciphers.ts";
 import { prepareTls } from "../../crypto/credentials.ts";
+import { deriveKeyBlock } from "../../crypto/key_schedule.ts";
+import { SUITES } from "../../crypto/protocol.ts";
 import { Random } from "../support/seeded.ts";
 import { suiteName, TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
+import { ForgingBench, receivingKey, sendingKey } from "./forged.ts";
 import { Bench, concat, selfSignedPlan, splitRecords } from "./harness.ts";
 
 const BODY = new Random(1).bytes(40_000);
@@ -99,6 +104,39 @@ Deno.test("a resumed TLS 1.2 request behind Finished is read at once", () => {
   connection.read();
   connection.deliver();
   assert.equal(connection.text, "request");
+});
+
+Deno.test("TLS 1.2's Finished may come in several records", () => {
+  using bench = new ForgingBench();
+  const connection = bench.open({ version: "1.2" });
+  const randomOf = (hello) => hello.slice(11, 43);
+  const hello = connection.client.takeOutput();
+  connection.deliver(hello);
+  bench.runHandshakes();
+  const serverRandom = randomOf(connection.toClient[0]);
+  connection.read();
+  const [exchange, change, finished] = splitRecords(connection.client.takeOutput());
+
+  // The master secret is the session's only string of 48 bytes.
+  const session = Buffer.from(connection.client.session);
+  const secret = session.subarray(session.indexOf("0430", "hex") + 2).subarray(0, 48);
+  const suite = SUITES.find(({ name }) => name === connection.client.suite);
+  const slots = { client: new Uint8Array(Slot.bytes), server: new Uint8Array(Slot.bytes) };
+  const master = { secret, clientRandom: randomOf(hello), serverRandom };
+  deriveKeyBlock(bench.ciphers, suite, master, slots);
+  const opener = receivingKey(bench.ciphers, suite, slots.client);
+  assert.equal(opener.open(finished, 0, finished.length), 16);
+  const message = bench.arena.bytes.slice(opener.plaintext, opener.plaintext + 16);
+
+  const key = sendingKey(bench.ciphers, suite, slots.client);
+  connection.deliver(concat([
+    exchange,
+    change,
+    bench.seal(key, 22, message.subarray(0, 7)),
+    bench.seal(key, 22, message.subarray(7)),
+    bench.seal(key, 23, Buffer.from("request")),
+  ]));
+  assert.deepEqual([connection.events, connection.text], [["established"], "request"]);
 });
 
 Deno.test("a ClientHello of 1,800 bytes in two segments waits for its end", () => {

@@ -42,6 +42,20 @@ for (const version of TLS_VERSIONS) {
     );
   });
 
+  Deno.test(`TLS ${version} resumes only under the server name that got the ticket`, () => {
+    using bench = new Bench();
+    const names = ["a.test", "b.test", undefined];
+    for (const first of names) {
+      const { session } = bench.connect({ version, serverName: first }).client;
+      for (const name of names) {
+        const connection = bench.connect({ version, serverName: name?.toUpperCase(), session });
+        assert.deepEqual(connection.events, [name === first ? "resumed" : "established"]);
+        connection.send("hello");
+        assert.equal(connection.pump().length, 5);
+      }
+    }
+  });
+
   Deno.test(`TLS ${version} ticket keys rotate, and old ones cannot be recovered`, async () => {
     const plan = await prepareTls({ selfSigned: true });
     using bench = new Bench(plan, { ticketLifetimeMs: HOUR_MS });

@@ -186,11 +186,13 @@ function strike({ events, storage, nowMs }, random, viewer) {
 function excused(world, viewer) {
   const files = viewer.requests.map(({ name }) => world.storage.files.get(name));
   const { responses, options, outcome, peer } = viewer;
+  // TLS 1.2 has no KeyUpdate, so its connections end at the record limit, or in good order before.
+  const wearsOut = options.tls?.version === "1.2" && world.recordsPerKey < 2 ** 24;
+  if (wearsOut && responses > 0 && !viewer.insideResponse) return true;
   if (outcome === "cut") return false;
   return files.some((file) => world.storage.failed.has(file)) ||
     (world.drops("file_changed") > 0 && files.some((file) => file.salts.length > 1)) ||
-    // TLS 1.2 has no KeyUpdate, so its connections end at the record limit.
-    (options.tls?.version === "1.2" && world.drops("tls_record") > 0) ||
+    (wearsOut && world.drops("tls_record") > 0) ||
     // A cookie holds only for the client's first segment, which may be lost or overtaken.
     (responses === 0 && peer.received === 0 && world.counter("synCookies") > 0);
 }

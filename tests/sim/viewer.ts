@@ -38,6 +38,10 @@ export class Viewer {
     return this.outcome === "running";
   }
 
+  get insideResponse() {
+    return this.#body !== null || this.#head !== "";
+  }
+
   leave() {
     if (!this.running) return;
     this.peer.reset();

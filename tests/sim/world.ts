@@ -61,6 +61,7 @@ export class World {
       ...options.tlsLimits,
       ...options.httpLimits,
     };
+    this.recordsPerKey = limits.recordsPerKey;
     this.#tickMs = options.tickMs ?? 0;
     this.random = new Random(seed);
     const events = this.events = new Events(startMs);

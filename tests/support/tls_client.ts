@@ -9,6 +9,7 @@
  */
 import { Buffer } from "node:buffer";
 import { cString } from "../../ffi/system.ts";
+import { tls } from "../../ffi/tls.ts";
 
 const call = (result, ...parameters) => ({ parameters, result });
 const SYMBOLS = {
@@ -57,7 +58,14 @@ const SYMBOLS = {
   ERR_reason_error_string: call("pointer", "u64"),
   ERR_clear_error: call("void"),
 };
-const Control = { hostName: 55, groups: 92, signatures: 98, minVersion: 123, maxVersion: 124 };
+const Control = {
+  hostName: 55,
+  groups: 92,
+  signatures: 98,
+  minVersion: 123,
+  maxVersion: 124,
+  negotiatedGroup: 134,
+};
 const VERSION_NUMBERS = { "1.1": 0x302, "1.2": 0x303, "1.3": 0x304 };
 const WANT_READ = 2;
 const ZERO_RETURN = 6;
@@ -76,6 +84,8 @@ export function suiteName(version, cipher, signature = "ECDSA") {
   return `ECDHE-${signature}-${name}`;
 }
 
+// The shim comes first, as in a server: OpenSSL takes its allocator only before any other use.
+tls();
 // Opened on import, so that no test is blamed for leaving the library open.
 const ssl = Deno.dlopen("libssl.so.3", SYMBOLS).symbols;
 const context = ssl.SSL_CTX_new(ssl.TLS_client_method());
@@ -177,6 +187,11 @@ export class TlsClient {
 
   get suite() {
     return text(ssl.SSL_CIPHER_get_name(ssl.SSL_get_current_cipher(this.#ssl)));
+  }
+
+  /** IANA's number for a group that OpenSSL has no number of its own for, such as a hybrid. */
+  get group() {
+    return ssl.SSL_ctrl(this.#ssl, Control.negotiatedGroup, 0n, null) & 0xffff;
   }
 
   get resumed() {

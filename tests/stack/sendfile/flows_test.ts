@@ -161,6 +161,54 @@ simulated("keys change before the record limit, under loss", (world) => {
   fetchAll(world, { tls: { version: "1.3" }, down: { loss: 0.05 } });
 }, { tlsLimits: { recordsPerKey: 5 } });
 
+for (const pipelined of [false, true]) {
+  simulated(
+    `TLS 1.2 closes between responses as its key wears, pipelined ${pipelined}`,
+    (world) => {
+      const requests = Array(10).fill({ name: "a", range: [0, 50_000] });
+      const viewer = new Viewer(world, requests, { tls: { version: "1.2" }, pipelined });
+      finish(world, viewer, "cut");
+      assert(viewer.responses > 0);
+      assert.deepEqual([viewer.insideResponse, world.drops("tls_record")], [false, 0]);
+    },
+    { tlsLimits: { recordsPerKey: 30 } },
+  );
+}
+
+simulated("TLS 1.2 never passes its key's limit, even inside a response", (world) => {
+  finish(world, new Viewer(world, [{ name: "a" }], { tls: { version: "1.2" } }), "reset");
+}, { tlsLimits: { recordsPerKey: 5 } });
+
+for (const version of TLS_VERSIONS) {
+  simulated(
+    `TLS ${version}'s alert for a bad record right behind Finished is readable`,
+    (world) => {
+      const viewer = new Viewer(world, [{ name: "a" }], { tls: { version } });
+      const { tls } = viewer;
+      const [takeOutput, receive] = [tls.takeOutput.bind(tls), tls.receive.bind(tls)];
+      let flights = 0;
+      let failure = "";
+      tls.write = () => {};
+      tls.takeOutput = () => {
+        const flight = takeOutput();
+        if (flight.length === 0 || ++flights !== 2) return flight;
+        return Uint8Array.of(...flight, 23, 3, 3, 0, 40, ...new Uint8Array(40));
+      };
+      tls.receive = (bytes) => {
+        try {
+          return receive(bytes);
+        } catch (error) {
+          failure ||= error.message;
+          tls.closed = true;
+          return new Uint8Array(0);
+        }
+      };
+      finish(world, viewer, "cut");
+      assert.match(failure, /alert bad record mac/);
+    },
+  );
+}
+
 simulated("close_notify and FIN are both sent again when lost", (world) => {
   const notify = dropOnce((_, { data }) => data.length === 24);
   const fin = dropOnce((_, { flags }) => flags.includes("F"));
