@@ -11,8 +11,11 @@ import { thisMachine } from "./machine.ts";
 
 const PROJECT = fileURLToPath(new URL("..", import.meta.url));
 const ENTER_SCRIPT = fileURLToPath(new URL("./enter_root.sh", import.meta.url));
-/** Debian 12 has no such package, so the test task does not ask for it. */
-const PACKAGES = ["openssl-provider-fips"];
+/**
+ * What the test task would not install. Debian 12 has no FIPS provider, and where there is no Node,
+ * Deno puts itself in PATH under that name.
+ */
+const PACKAGES = ["ca-certificates", "openssl-provider-fips", "nodejs"];
 
 function main(): boolean {
   if (!thisMachine.root) throw new Error("Cannot make or enter a Debian 13 root: this is not root");

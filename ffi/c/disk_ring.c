@@ -65,7 +65,8 @@ static void prepare_nvme(struct io_uring_sqe *sqe, const struct command *command
       .cdw11 = command->nvme_dword11,
       .cdw12 = command->nvme_dword12,
   };
-  memcpy((uint8_t *)sqe + offsetof(struct io_uring_sqe, cmd), &nvme, sizeof nvme);
+  // The command runs on into the entry's second half, which gcc 14 takes for an overflow of `cmd`.
+  memcpy((void *)((uintptr_t)sqe + offsetof(struct io_uring_sqe, cmd)), &nvme, sizeof nvme);
 #else
   (void)command, (void)buffer, (void)registered;
   io_uring_prep_fsync(sqe, -1, 0);  // Fails with EBADF.
