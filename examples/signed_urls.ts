@@ -22,17 +22,21 @@ const key = crypto.randomUUID();
 await using videos = await serve({ source: Deno.args[0], net: "kernel", port: 0, signingKey: key });
 
 function handle(request: Request): Response {
-  const path = /^\/watch(\/.+)$/.exec(new URL(request.url).pathname)?.[1];
+  const path = /^\/watch\/(.+)$/.exec(new URL(request.url).pathname)?.[1];
   if (path === undefined) return new Response("Not found\n", { status: 404 });
   if (!mayWatch(request)) {
     return new Response("Sign in\n", { status: 401, headers: { "www-authenticate": "Bearer" } });
   }
   try {
-    // The token covers the playlist's directory, so the player's requests for segments inherit it.
-    const url = new URL(videos.urls[0]).origin + path;
-    return Response.redirect(signUrl(url, { key, expiresIn: "2h" }));
+    const segments = path.split("/").map(decodeURIComponent);
+    // A playlist's token covers its directory, so the player's requests for segments inherit it.
+    // Any other covers one file, as does any in the root, whose directory holds everything.
+    const exact = segments.length === 1 || !/\.(?:m3u8|mpd)$/.test(path);
+    return Response.redirect(signUrl(videos.urls[0], { key, segments, exact, expiresIn: "2h" }));
   } catch (error) {
-    if (error instanceof TypeError) return new Response("Bad path\n", { status: 400 });
+    if (error instanceof TypeError || error instanceof URIError) {
+      return new Response("Bad path\n", { status: 400 });
+    }
     throw error;
   }
 }

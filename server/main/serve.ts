@@ -17,6 +17,7 @@ import type { Credentials, WorkerPlan } from "../protocol.ts";
 import { withReadMark } from "./read_mark.ts";
 import { sampleDirectory } from "./sample.ts";
 import { type Settings, settingsOf } from "../options/settings.ts";
+import { warnOfUndefinedKey } from "./signing.ts";
 import { type Snapshot, type Stats, statsOf, sumMetrics } from "../admin/stats.ts";
 import { Supervisor } from "./supervisor.ts";
 import { oneLine, withoutRepeats } from "../text.ts";
@@ -266,7 +267,10 @@ export async function serve(options: ServeOptions = {}): Promise<Server> {
 
 /** `serve`, for options that may have come from a file. That file is withheld too. */
 export async function serveConfigured(options: ServeOptions, configFile?: string): Promise<Server> {
-  return await RunningServer.start(settingsOf(options), configFile);
+  const settings = settingsOf(options);
+  const warning = warnOfUndefinedKey(options);
+  if (warning !== null) settings.log(warning);
+  return await RunningServer.start(settings, configFile);
 }
 
 /** Rejects as `serve` would for bad options, certificates or keys. Opens no source or port. */

@@ -1,4 +1,5 @@
 /** Making signed URLs, and reading the keys that sign them. */
+import { MAX_FILE_BYTES } from "../../crypto/credentials.ts";
 import { decodeText } from "../../crypto/pem.ts";
 import { encodeName, hasDotSegment, nameOf } from "../../stack/http/target.ts";
 import { covers, makeToken, tokenOf } from "../../stack/http/tokens.ts";
@@ -28,6 +29,13 @@ export interface SignOptions {
    * Give a parent for a playlist that refers to `../`, or the file's own path for that file alone.
    */
   readonly scope?: string;
+  /** Makes the token cover the URL's own path and not its directory, in place of `scope`. */
+  readonly exact?: boolean;
+  /**
+   * Names to add to the URL's path, unescaped. Each stays one segment whatever it holds, or else is
+   * refused, so this is the way to sign text that came from a viewer.
+   */
+  readonly segments?: readonly string[];
 }
 
 /** No message ever shows a key. */
@@ -55,6 +63,24 @@ function splitKeys(text: string): string[] {
   return lines.flatMap((line) => line.split(",")).map((key) => key.trim()).filter(Boolean);
 }
 
+/** The size is counted as it is read, since a pipe or a device has none. */
+async function readKeyFile(path: string): Promise<string> {
+  const bytes = new Uint8Array(MAX_FILE_BYTES + 1);
+  let length = 0;
+  try {
+    using file = await Deno.open(path);
+    for (let read; (read = await file.read(bytes.subarray(length))) !== null;) {
+      length += read;
+      if (length > MAX_FILE_BYTES) throw new Error("it is larger than 1 MiB");
+    }
+    return decodeText(bytes.subarray(0, length));
+  } catch (cause) {
+    throw new Error(`Cannot read the signing keys in ${path}: ${oneLine(cause)}`, { cause });
+  } finally {
+    bytes.fill(0, 0, length);
+  }
+}
+
 /**
  * The keys from `keys` and `file`, or if neither is given, from the environment. None means that
  * URLs are not signed. A source that is named but empty is an error, never an open server.
@@ -67,10 +93,16 @@ export async function loadSigningKeys(
     const text = Deno.env.get(KEYS_VARIABLE);
     return text === undefined ? [] : checkKeys(splitKeys(text), KEYS_VARIABLE);
   }
-  const text = await Deno.readFile(file).then(decodeText).catch((cause) => {
-    throw new Error(`Cannot read the signing keys in ${file}: ${oneLine(cause)}`, { cause });
-  });
+  const text = await readKeyFile(file);
   return checkKeys([...checkKeys(splitKeys(text), file), ...keys ?? []], `${file} and the options`);
+}
+
+/** `signingKey: Deno.env.get("UNSET")` reads like a closed server, and is an open one. */
+export function warnOfUndefinedKey(options: object): string | null {
+  const given = Object.entries(options).filter(([name]) => /^signingKey(?:File)?$/.test(name));
+  const hasKey = given.some(([, value]) => value !== undefined);
+  if (given.length === 0 || hasKey || Deno.env.has(KEYS_VARIABLE)) return null;
+  return `${given[0][0]} is undefined, so no URL needs a signature and every file is open`;
 }
 
 function expirySeconds({ expires, expiresIn }: SignOptions): number {
@@ -110,6 +142,51 @@ function nameToSign(path: string): string {
   return name;
 }
 
+function refuse(text: unknown, why: string): never {
+  throw new TypeError(`Cannot sign ${JSON.stringify(text)}: ${why}`);
+}
+
+/** Text that sets a token's reach must have as many segments as it seems to have. */
+function checkSegments(path: string): void {
+  if (path.includes("//")) refuse(path, "it has an empty segment");
+  if (/%2f/i.test(path)) refuse(path, "it has an encoded slash");
+}
+
+/** As in `/shows/free?/index.m3u8`. A slash in the value of a file's parameter is usual. */
+function checkNotCutShort(path: string, rest: string): void {
+  if (!rest.includes("/")) return;
+  if (/(?:\.[^/]+|\/)$/.test(path) && /^[^/]*=/.test(rest)) return;
+  refuse(path + rest, `its ${rest[0]} seems to cut the path short; escape it, or give a scope`);
+}
+
+function withSegments(name: string, segments: readonly string[] | undefined): string {
+  if (segments === undefined) return name;
+  if (!Array.isArray(segments) || segments.length === 0) {
+    refuse(segments, "expected segments to be a list of names");
+  }
+  for (const segment of segments) {
+    if (typeof segment !== "string" || /^\.{0,2}$|[/\0]/.test(segment) || !segment.isWellFormed()) {
+      refuse(segment, "a segment must be the name of one file or directory");
+    }
+  }
+  const whole = name.replace(/[^/]$/, "$&/") + segments.join("/");
+  if (whole.split("/").length > MAX_DEPTH) refuse(whole, "it has too many segments");
+  return whole;
+}
+
+function scopeOf(name: string, { scope, exact }: SignOptions): string {
+  if (scope === undefined) {
+    if (!exact) return name.slice(0, Math.max(0, name.lastIndexOf("/")));
+    if (name === "" || name.endsWith("/")) refuse(`/${name}`, "exact needs the path of a file");
+    return name;
+  }
+  if (exact) throw new TypeError("Cannot sign with both scope and exact");
+  const path = scope.replace(ORIGIN, "");
+  const covered = nameToSign(path).replace(/\/$/, "");
+  checkSegments(path);
+  return covered;
+}
+
 /**
  * Puts a token into a URL, or a path, so that a server with the same key serves it until it
  * expires. The token covers the URL's directory, so a playlist's relative URLs inherit it.
@@ -120,6 +197,9 @@ function nameToSign(path: string): string {
  * const key = crypto.randomUUID(); // One of the keys that the server was given.
  * const url = signUrl("https://video.example.com/show/index.m3u8", { key, expiresIn: "2h" });
  * console.log(url); // https://video.example.com/~1798761600.1.…/show/index.m3u8
+ *
+ * const fromViewer = "what now?";
+ * signUrl("https://video.example.com/shows", { key, segments: [fromViewer, "index.m3u8"] });
  * ```
  *
  * @throws {TypeError} If the key, the time, the path or the scope is not usable.
@@ -131,10 +211,12 @@ export function signUrl(url: string | URL, options: SignOptions): string {
   if (origin === "" && /^(?:[a-z][\w+.-]*:)?\/\//i.test(path)) {
     throw new TypeError(`Cannot sign ${JSON.stringify(url)}: expected an HTTP URL or a path`);
   }
-  const name = nameToSign(path);
-  const scope = options.scope === undefined
-    ? name.slice(0, Math.max(0, name.lastIndexOf("/")))
-    : nameToSign(options.scope.replace(ORIGIN, "")).replace(/\/$/, "");
+  const name = withSegments(nameToSign(path), options.segments);
+  if (options.scope === undefined) {
+    checkSegments(path);
+    checkNotCutShort(path, rest);
+  }
+  const scope = scopeOf(name, options);
   if (!covers(scope, name)) {
     throw new TypeError(`Cannot sign ${encodeName(name)}: it is outside ${encodeName(scope)}`);
   }

@@ -9,7 +9,7 @@ import type { Request } from "./request.ts";
 import { Content, type Response } from "./response.ts";
 import type { Site } from "./site.ts";
 import { encodeName, hasDotSegment, isHidden, nameOf, pathOf, queryOf } from "./target.ts";
-import { covers, tokenOf, verifyToken } from "./tokens.ts";
+import { covers, needsToken, tokenOf, verifyToken } from "./tokens.ts";
 import { WholeRead, type WholeReadListener } from "./whole_read.ts";
 
 const METHODS = "GET, HEAD, OPTIONS";
@@ -61,7 +61,7 @@ export class Exchange implements OpenListener, WholeReadListener {
     const path = pathOf(target);
     if (path === null) return this.#refuse(400);
 
-    const signed = this.#site.signingKeys.length > 0;
+    const signed = this.#site.signingKeys.length > 0 && needsToken(path);
     if (!signed) this.#response.grant = null;
     const name = signed ? this.#authorise(path) : nameOf(path);
     if (name === null) return signed ? undefined : this.#refuse(400);

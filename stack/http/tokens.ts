@@ -8,7 +8,10 @@
 /** HMAC-SHA-256 of the message under the key, both as UTF-8, in base64url without padding. */
 export type Hmac = (key: string, message: string) => string;
 
-const TOKEN = /^\/~([1-9]\d{0,11})\.(0|[1-9]\d{0,2})\.([\w-]{43})(?=\/)/;
+/** Some libraries escape the tilde, which RFC 3986 (section 2.3) says changes nothing. */
+const TOKEN = /^\/(?:~|%7[Ee])([1-9]\d{0,11})\.(0|[1-9]\d{0,2})\.([\w-]{43})(?=\/)/;
+/** RFC 8555, section 8.3: one name in base64url. With no escape or dot, it can lead nowhere else. */
+const ACME_CHALLENGE = /^\/\.well-known\/acme-challenge\/[\w-]+$/;
 const SIGNATURES = /((?:~|%7e)\d+\.\d+\.)[\w-]{20,}/gi;
 
 /** What a valid token allows. */
@@ -44,12 +47,18 @@ export function verifyToken(
   token: string,
   name: string,
 ): Grant | null {
-  const [expires, depth] = token.slice("/~".length).split(".", 2).map(Number);
+  const plain = token.replace(/^\/%7e/i, "/~");
+  const [expires, depth] = plain.slice("/~".length).split(".", 2).map(Number);
   const scope = name.split("/", depth).join("/");
   const valid = keys.some((key) =>
-    equalInConstantTime(token, makeToken(hmac, key, scope, expires))
+    equalInConstantTime(plain, makeToken(hmac, key, scope, expires))
   );
   return valid ? { prefix: token, scope, expiresSeconds: expires, keys } : null;
+}
+
+/** A certificate authority has no token, and must still reach its challenge. */
+export function needsToken(path: string): boolean {
+  return !ACME_CHALLENGE.test(path);
 }
 
 export function covers(scope: string, name: string): boolean {

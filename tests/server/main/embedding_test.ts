@@ -159,6 +159,12 @@ Deno.test("the example hands signed URLs to viewers, and to nobody else", async 
   assert.equal((await get(new URL(next, signed))).status, 200);
   assert.equal((await get(new URL("../test-pattern.mp4", signed))).status, 403);
   assert.equal((await get(new URL("/test-pattern/index.m3u8", signed))).status, 403);
+  const film = (await ask("test-pattern.mp4", "letmein")).headers.get("location");
+  assert.equal((await get(film)).status, 200);
+  assert.equal((await get(new URL("test-pattern/index.m3u8", film))).status, 403);
+  for (const path of ["/index.m3u8", "%2F/index.m3u8", "%", "test-pattern/"]) {
+    assert.equal((await ask(path, "letmein")).status, 400, path);
+  }
   app.kill("SIGTERM");
   assert.equal((await app.status).code, 0);
 });

@@ -1,13 +1,14 @@
 /** The server's keys, configuration and logs lie in the directory that it serves. */
 import assert from "node:assert/strict";
-import { serve } from "../../../mod.ts";
+import { serve, signUrl } from "../../../mod.ts";
+import { checkOptions } from "../../../server/main/serve.ts";
 import { Namespace, namespaceTest } from "../../support/namespaces.ts";
 import { descriptorsOf } from "../../support/process.ts";
 import { Scratch } from "../../support/scratch.ts";
 import { runProgram, startServer, until } from "../../support/server.ts";
-import { signUrl } from "../../../server/main/signing.ts";
 
 const KEY = "k".repeat(32);
+const LOCAL = { net: "kernel", port: 0, workers: 1 };
 
 namespaceTest("the server's own files are never served or listed", async (t) => {
   using namespace = new Namespace();
@@ -91,7 +92,24 @@ Deno.test("a link from the served directory to a log outside it gives nothing", 
   using files = new Scratch({ "videos/film.mp4": "film", "access.log": "" });
   Deno.linkSync(files.at("access.log"), files.at("videos/log.txt"));
   const options = { source: files.at("videos"), accessLog: files.at("access.log") };
-  await using server = await serve({ ...options, net: "kernel", port: 0, workers: 1 });
+  await using server = await serve({ ...options, ...LOCAL, log() {} });
   const status = async (name) => (await fetch(server.urls[0] + name, { method: "HEAD" })).status;
   assert.deepEqual([await status("log.txt"), await status("film.mp4")], [404, 200]);
+});
+
+Deno.test("a signing key that is undefined draws a warning that names it", async () => {
+  const lines = [];
+  await using _server = await serve({ ...LOCAL, signingKey: undefined, log: (l) => lines.push(l) });
+  assert.match(lines[0], /^signingKey is undefined.* every file is open/);
+});
+
+Deno.test("a file of keys that never ends is refused at 1 MiB", async () => {
+  const endless = "/dev/zero";
+  for (
+    const options of [
+      { signingKeyFile: endless },
+      { selfSigned: true, ticketKeyFile: endless },
+      { cert: endless },
+    ]
+  ) await assert.rejects(checkOptions(options), /\/dev\/zero: it is larger than 1 MiB/);
 });

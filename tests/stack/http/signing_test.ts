@@ -129,6 +129,74 @@ Deno.test("signUrl takes URLs and paths as people write them, and a scope", () =
   ) assert.throws(() => sign(path, options), message);
 });
 
+Deno.test("a name pasted into a path cannot widen the token by the usual tricks", () => {
+  for (const name of ["free?", "free#", "", "%2F", "%2f", "/", "?", "#", "free?a=", "a.b?"]) {
+    assert.throws(() => sign(`/shows/${name}/index.m3u8`), TypeError, name);
+    assert.throws(() => sign(`https://v.test/${name}/index.m3u8`), TypeError, name);
+  }
+  for (const scope of ["/show//", "/show/%2F"]) {
+    assert.throws(() => sign("/show/1.ts", { scope }), /empty segment|encoded slash/);
+  }
+  const show = token("/show/");
+  for (const path of ["/show/1.ts?next=/a//b%2F", "/show/?v=hd/a.m3u8", "/show/1.ts#t=10"]) {
+    assert.equal(sign(path), show + path);
+  }
+  assert.equal(sign("/show//a?/b", { scope: "/show" }), `${show}/show/a?/b`);
+});
+
+Deno.test("a segment stays one name whatever it holds, or is refused", () => {
+  const names = ["free?", "free#", "%2F", "%2e%2e", "a\\b", "é %", token("/show/").slice(1)];
+  const files = Object.fromEntries(names.map((name) => [`${name}/1.ts`, name]));
+  const rig = signedRig({ files: { ...files, "paid/1.ts": "paid" } });
+  for (const name of names) {
+    for (const exact of [false, true]) {
+      const url = sign("/", { segments: [name, "1.ts"], exact });
+      assert.equal(rig.request(url).body.toString(), name);
+      assert.equal(rig.request(url.replace(/(?<=.)\/.*/, "/paid/1.ts")).status, 403);
+    }
+  }
+  assert.equal(sign("/show?a", { segments: ["1.ts"] }), sign("/show/1.ts?a"));
+  assert.equal(sign("/top.mp4", { exact: true }), sign("/top.mp4", { scope: "/top.mp4" }));
+  for (const name of ["", ".", "..", "a/b", "\0", "\ud800", null, undefined]) {
+    assert.throws(() => sign("/show", { segments: [name, "1.ts"] }), /name of one file/);
+  }
+  assert.throws(() => sign("/show/", { exact: true }), /path of a file/);
+});
+
+Deno.test("a token's tilde may be escaped, and is still not logged", () => {
+  const log = [];
+  const rig = signedRig({ accessLog: (entry) => log.push(entry.target) });
+  for (const tilde of ["%7E", "%7e"]) {
+    const escaped = token("/show/").replace("~", tilde);
+    assert.equal(rig.request(`${escaped}/show/1.ts`).status, 200);
+    assert.equal(rig.request(`${escaped}/top.mp4`).status, 403);
+  }
+  assert.match(log[0], /^\/%7E\d+\.1\.-\/show/);
+});
+
+Deno.test("an ACME challenge needs no token, and opens nothing else", () => {
+  const acme = "/.well-known/acme-challenge";
+  const names = [`${acme}/x-_9`, `${acme}/d/x`, `${acme}/index.html`, "/.well-known/x", "/top"];
+  const files = Object.fromEntries(names.map((name) => [name.slice(1), name]));
+  const client = signedRig({ files }).connect();
+  assert.equal(client.request(`${acme}/x-_9`).status, 200);
+  assert.equal(client.request(`${acme}/none`).status, 404);
+  const tails = [
+    "",
+    "/",
+    "/d/",
+    "/..",
+    "/../x",
+    "/../../top",
+    "/..%2f..%2ftop",
+    "/%2e%2e",
+    "/d%2fx",
+  ];
+  for (const path of [...names.slice(1), ...tails.map((tail) => acme + tail), `/a${acme}/x`]) {
+    assert.equal(client.request(path).status, 403, path);
+  }
+});
+
 Deno.test("the signature is what the manual tells other languages to compute", async () => {
   const script =
     `printf 'penstock-url-1\\n%s\\n%s' "$1" show/hd | openssl dgst -sha256 -hmac "$0" -binary`;
