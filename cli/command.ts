@@ -34,6 +34,8 @@ export interface Arguments<Flags extends Record<string, Flag>> {
 export function parseFlags<const Flags extends Record<string, Flag>>(
   args: string[],
   flags: Flags,
+  /** Advice on an unknown flag that is no slip of the fingers. */
+  advise: (name: string) => string | undefined = () => undefined,
 ): Arguments<Flags> {
   const { tokens } = parseArgs({ args, options: flags, strict: false, tokens: true });
   const values: Record<string, boolean | string | string[]> = {};
@@ -46,7 +48,7 @@ export function parseFlags<const Flags extends Record<string, Flag>>(
     const name = negated ? token.name.slice(3) : token.name;
     if (!Object.hasOwn(flags, name)) {
       const known = Object.keys(flags).map((flag) => `--${flag}`);
-      throw new UsageError(`Unknown flag ${rawName}${suggest(rawName, known)}`);
+      throw new UsageError(`Unknown flag ${rawName}${advise(name) ?? suggest(rawName, known)}`);
     }
     if (flags[name].type === "boolean") {
       if (value !== undefined) throw new UsageError(`${rawName} takes no value`);

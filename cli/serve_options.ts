@@ -3,6 +3,7 @@ import { dirname, resolve } from "node:path";
 import { OptionsError } from "../server/errors.ts";
 import type { ServeOptions } from "../server/options/public.ts";
 import { flagName, type Option, ungroup } from "../server/options/declaration.ts";
+import { optionKnownAs, UNQUOTE } from "../server/options/hints.ts";
 import { numeric } from "../server/options/kinds.ts";
 import { OPTIONS } from "../server/options/options.ts";
 import { settingsOf } from "../server/options/settings.ts";
@@ -26,6 +27,12 @@ export const FLAGS: Record<string, Flag> = {
 
 function isObject(value: unknown): value is Options {
   return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+function adviseOnFlag(name: string): string | undefined {
+  const meant = name === "source" ? name : optionKnownAs(name);
+  if (meant === "source") return " (give the directory with no flag before it)";
+  return meant && ` (did you mean --${flagName(meant)}?)`;
 }
 
 function limitsOf(pairs: readonly string[]): Options {
@@ -85,7 +92,7 @@ function blame({ key, problem, message }: OptionsError, flags: Options, file?: s
   // Only these problems name other options, and none of them quotes the user's text.
   const reworded = /^(needs|cannot go|can be off|expected one for)/.test(problem)
     ? problem.replace(/\w+/g, (word) => FLAGGED.has(word) ? `--${flagName(word)}` : word)
-    : problem;
+    : problem.replace(UNQUOTE, "");
   return new UsageError(`${name}: ${reworded}`);
 }
 
@@ -93,7 +100,7 @@ function blame({ key, problem, message }: OptionsError, flags: Options, file?: s
 export async function serveOptions(
   args: string[],
 ): Promise<{ options: ServeOptions; checkOnly: boolean; configFile?: string }> {
-  const { values, positionals } = parseFlags(args, FLAGS);
+  const { values, positionals } = parseFlags(args, FLAGS, adviseOnFlag);
   const path = values.config as string | undefined;
   const flags = fromFlags(values, positionals);
   const options = merge(path === undefined ? {} : await fromFile(path), flags);

@@ -147,7 +147,8 @@ const charts = [
   new Chart("Losses per second", count, {
     "retransmits": rate("retransmits_total"),
     "timeouts": rate("retransmit_timeouts_total"),
-    "drops": rate("drops_total"),
+    // Other hosts' frames are no loss.
+    "drops": rate("drops_total", { labels: /^(?!frame_not_ours$)/ }),
   }),
   new Chart("Read buffers", count, { "in use": level("buffers_in_use"), "pool": level("buffers") }),
   new Chart("Memory", bytes, { "resident": level("resident_memory_bytes") }),

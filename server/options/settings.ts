@@ -4,9 +4,9 @@ import { headerFault, OWN_HEADER_BYTES } from "../../stack/http/own_headers.ts";
 import { MAX_POOL_BYTES } from "../../storage/limits.ts";
 import { ALIGNMENT_BYTES } from "../../storage/queue/types.ts";
 import { OptionsError } from "../errors.ts";
-import { suggest } from "../text.ts";
 import { type Given, type Limit, type Option, resolve, ungroup } from "./declaration.ts";
 import type { Resolved, Ungrouped } from "./declaration.ts";
+import { quotingHint, suggestOption } from "./hints.ts";
 import { LIMITS, type LimitSettings } from "./limits.ts";
 import { OPTIONS } from "./options.ts";
 import { formatSize } from "./units.ts";
@@ -46,7 +46,7 @@ function explain(issue: z.core.$ZodIssue, options: unknown): OptionsError {
     const [kind, known] = names.length > 0 ? ["limit", LIMIT_FIELDS] : ["option", FIELDS];
     const hint = names.length === 0 && Object.hasOwn(LIMIT_FIELDS, key)
       ? ` (did you mean limits.${key}?)`
-      : suggest(key, Object.keys(known));
+      : suggestOption(key, Object.keys(known));
     return new OptionsError([...names, key].join("."), `there is no such ${kind}${hint}`);
   }
   if (names.length === 0) {
@@ -58,7 +58,9 @@ function explain(issue: z.core.$ZodIssue, options: unknown): OptionsError {
       typeof part === "number" && !Array.isArray(parent) ? parent : Object(parent)[part],
     options,
   );
-  const found = names[0] === "signingKey" ? "" : `, found ${show(value)}`;
+  const found = names[0] === "signingKey"
+    ? ""
+    : `, found ${show(value)}${quotingHint(field, value)}`;
   return new OptionsError(names.join("."), `expected ${field.description}${found}`);
 }
 

@@ -326,7 +326,8 @@ export class Connection extends Entry
     const offset = ahead(segment.sequence, receiver.next);
     if (offset === 0 || (offset === -1 && receiver.finished)) this.#close(null);
     else if (offset > 0 && offset <= receiver.window) this.#challenge();
-    else this.#context.metrics.add(Drop.tcp_unacceptable);
+    // A client that has closed resets the segments that crossed its FIN, with their older numbers.
+    else if (!receiver.finished) this.#context.metrics.add(Drop.tcp_unacceptable);
   }
 
   /** Old data always gets its ACK, since the last one may have been lost. It cannot start a loop. */

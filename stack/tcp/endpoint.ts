@@ -217,6 +217,8 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
       if (control === Flag.SYN && this.#accepting) return this.#onSyn(addresses, segment, former);
       if ((control & ~Flag.FIN) === Flag.ACK && this.#openCookie(addresses, segment)) return;
     }
+    // A client that has closed resets each of our last segments, and the first ends the connection.
+    if (segment.has(Flag.RST)) return;
     context.metrics.add(Drop.tcp_no_connection);
     sendReset(context, addresses, segment);
   }

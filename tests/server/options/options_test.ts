@@ -58,7 +58,10 @@ Deno.test("defaults", () => {
 Deno.test("a mistake names its key and what was expected", () => {
   const cases = [
     [null, "options: expected an object, found null"],
-    [{ port: "80" }, 'port: expected a port from 0 to 65535, found "80"'],
+    [
+      { port: "80" },
+      'port: expected a port from 0 to 65535, found "80"; write it without the quotes',
+    ],
     [{ workers: 1.5 }, "workers: expected a whole number from 1 to 256, found 1.5"],
     [{ congestion: "reno" }, 'congestion: expected cubic or bbr, found "reno"'],
     [{ address: ["::1", "1.2.3"] }, /^address: expected an address, .* found "1.2.3"$/],
@@ -123,6 +126,22 @@ Deno.test("a mistake is blamed on the flag or the file that made it", async () =
     [["--limit", "ranges"], '--limit: expected NAME=VALUE, found "ranges"'],
     [["--limit", "buffers=9", "--config", files.at("c.json")], /c\.json: limits\.ranges: expected/],
     [["--prot", "1"], "Unknown flag --prot (did you mean --port?)"],
+    [["--host", "::"], "Unknown flag --host (did you mean --address?)"],
+    [["-p", "80"], "Unknown flag -p (did you mean --port?)"],
+    [["--root", "."], "Unknown flag --root (give the directory with no flag before it)"],
+    [["--port", "false"], /found "false"$/],
+    ...[
+      [{ port: "8080" }, /port: .* found "8080"; write it without the quotes$/],
+      [{ browse: "true" }, /without the quotes$/],
+      [{ limits: { connections: "9" } }, /without the quotes$/],
+      [{ port: "99999" }, /found "99999"$/],
+      [{ admin: 9090 }, /found 9090; write it in quotes$/],
+      [{ host: "::" }, /did you mean address/],
+      [{ ssl_certificate: "c" }, /did you mean cert/],
+    ].map(([keys, message], index) => [
+      ["--config", files.write(`${index}.json`, JSON.stringify(keys))],
+      message,
+    ]),
     [["--port"], "--port needs a value"],
     [["--cert", "--key", "k"], "--cert needs a value"],
     [["--port", "1", "--port", "2"], "--port is given twice, but takes one value"],
