@@ -7,7 +7,7 @@ export interface Need {
   present(): boolean;
   /** The task can go on without it. */
   readonly optional?: boolean;
-  /** The service that Debian starts and enables with it, which the tasks do not want. */
+  /** The services that Debian starts and enables with it, which the tasks do not want. */
   readonly service?: string;
 }
 
@@ -74,8 +74,10 @@ const TEST: readonly Need[] = [
   program("iptables-nft", "iptables"),
   program("promtool", "prometheus", "prometheus"),
   program("ps", "procps"),
+  program("rsync", "rsync", "rsync"),
   program("strace"),
   program("tshark"),
+  program("varnishd", "varnish", "varnish varnishncsa"),
   program("wrk"),
 ];
 

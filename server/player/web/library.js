@@ -1,18 +1,26 @@
 /** The list of videos, and what their playlists say about them. */
 
-/** How many playlists are read for their facts, and how many at once. */
-const PLAYLISTS_READ = 120;
 const READS_AT_ONCE = 4;
+/** A long list is shown again after this many playlists have been read. */
+const READS_PER_UPDATE = 100;
 /** File names that say nothing, so that the directory makes the better title. */
 const GENERIC = /^(?:index|master|main|playlist|manifest|stream)\.m3u8$/i;
 
-/** One spelling for each address, however a playlist escaped it. */
+/** The server lists a byte that is not UTF-8 as a lone surrogate, from U+DC80 to U+DCFF. */
+export function escapeName(name) {
+  return name.replace(
+    /([\udc80-\udcff])|[^\udc80-\udcff]+/gu,
+    (text, stray) =>
+      stray
+        ? `%${(stray.charCodeAt(0) & 0xff).toString(16).toUpperCase()}`
+        : encodeURIComponent(text),
+  );
+}
+
+/** One spelling for each address, however a playlist escaped it: a character to a byte. */
 function identity(url) {
-  try {
-    return decodeURIComponent(url.origin + url.pathname);
-  } catch {
-    return url.href;
-  }
+  const byte = (_, digits) => String.fromCharCode(parseInt(digits, 16));
+  return url.origin + url.pathname.replace(/%([\da-f]{2})/gi, byte);
 }
 
 function entry({ name, size }) {
@@ -21,7 +29,7 @@ function entry({ name, size }) {
   return {
     name,
     // Relative, so that it inherits the token of a signed URL.
-    url: new URL(`./${segments.map(encodeURIComponent).join("/")}`, location.href),
+    url: new URL(`./${segments.map(escapeName).join("/")}`, location.href),
     title: GENERIC.test(file) && segments.length > 1 ? segments.at(-2) : file,
     folder: segments.slice(0, GENERIC.test(file) ? -2 : -1).join("/"),
     format: /\.m3u8$/i.test(file) ? "HLS" : file.split(".").at(-1).toUpperCase(),
@@ -63,12 +71,25 @@ function factsOf(playlist) {
   return [formatTime(numbers(/^#EXTINF:(\d+\.?\d*)/gm).reduce((sum, part) => sum + part, 0))];
 }
 
-/** Fills in `facts`, and returns the videos that are not merely part of another's playlist. */
-export async function foldPlaylists(videos) {
-  const unread = videos.filter((video) => video.format === "HLS").slice(0, PLAYLISTS_READ);
-  const parts = new Set();
+/** A master playlist lies no deeper than its qualities, and is nearly always shorter. */
+function mastersFirst(a, b) {
+  return a.name.split("/").length - b.name.split("/").length || a.size - b.size;
+}
+
+/**
+ * Fills in `facts`, and returns the videos that are not merely part of another's playlist. While it
+ * works through a long list, `onProgress` gets what is left of them so far.
+ */
+export async function foldPlaylists(videos, onProgress = () => {}) {
+  const unread = videos.filter((video) => video.format === "HLS").sort(mastersFirst);
+  const hasFiles = videos.some((video) => video.format !== "HLS");
+  const titles = new Map(videos.map((video) => [identity(video.url), video]));
+  let reads = 0;
+
   async function readSome() {
     for (let video = unread.shift(); video; video = unread.shift()) {
+      // A quality's own playlist matters only if it may name a file that is listed.
+      if (!hasFiles && !titles.has(identity(video.url))) continue;
       // One that cannot be read stays in the list, and says why when it is played.
       const playlist = await fetch(video.url).then((r) => r.ok ? r.text() : "").catch(() => "");
       if (!playlist.includes("#EXTM3U")) continue;
@@ -76,10 +97,11 @@ export async function foldPlaylists(videos) {
       for (const [, quoted, line] of playlist.matchAll(/URI="([^"]+)"|^([^#\s].*)/gm)) {
         if (!URL.canParse(quoted ?? line, video.url)) continue;
         const part = identity(new URL(quoted ?? line, video.url));
-        if (part !== identity(video.url)) parts.add(part);
+        if (titles.get(part) !== video) titles.delete(part);
       }
+      if (++reads % READS_PER_UPDATE === 0) onProgress([...titles.values()]);
     }
   }
   await Promise.all(Array.from({ length: READS_AT_ONCE }, readSome));
-  return videos.filter((video) => !parts.has(identity(video.url)));
+  return [...titles.values()];
 }

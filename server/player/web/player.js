@@ -1,5 +1,5 @@
 /** The page. Names reach it only through `textContent`, so none is ever read as markup. */
-import { fetchLibrary, foldPlaylists, formatSize } from "./library.js";
+import { escapeName, fetchLibrary, foldPlaylists, formatSize } from "./library.js";
 
 /** The filter reaches the rest. */
 const ENTRIES_SHOWN = 300;
@@ -29,7 +29,7 @@ function hueOf(name) {
 function listEntry(video) {
   const item = element("entry").content.cloneNode(true);
   const link = item.querySelector("a");
-  link.href = `#${encodeURIComponent(video.name)}`;
+  link.href = `#${escapeName(video.name)}`;
   link.title = video.name;
   if (video === playing) link.setAttribute("aria-current", "true");
   const facts = video.format === "HLS" ? video.facts : [formatSize(video.size)];
@@ -105,7 +105,7 @@ function play(video) {
 }
 
 function chosen() {
-  return library.videos.find(({ name }) => location.hash === `#${encodeURIComponent(name)}`);
+  return library.videos.find(({ name }) => location.hash === `#${escapeName(name)}`);
 }
 
 async function copyLink() {
@@ -130,7 +130,13 @@ async function start() {
   showList();
   if (listed.length === 0) return notify("There are no HLS playlists or MP4 files here yet.");
   if (chosen()) play(chosen());
-  listed = await foldPlaylists(listed);
+  listed = await foldPlaylists(listed, (titles) => {
+    listed = titles;
+    // A playlist that has not been read may yet prove to be a quality.
+    const first = listed.find(({ facts }) => facts.length > 0);
+    if (playing === null && first) play(first);
+    else showList();
+  });
   if (playing === null) play(listed[0] ?? library.videos[0]);
   else showList();
 }
