@@ -7,6 +7,7 @@ export interface StorageLimits {
   readonly idleFiles: number;
   readonly idleFileTimeoutMs: number;
   readonly waitingLookups: number;
+  readonly mountTimeoutMs: number;
 }
 
 /** The largest region that io_uring registers. */

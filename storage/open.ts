@@ -1,10 +1,7 @@
 /** A worker's storage, opened from the plan that `prepare.ts` made. */
 import type { Arena } from "../ffi/arena.ts";
-import {
-  DIRECTORY_ARENA_BYTES,
-  DirectoryCatalogue,
-  type DirectoryPlan,
-} from "./directory/catalogue.ts";
+import { DIRECTORY_ARENA_BYTES, DirectoryCatalogue } from "./directory/catalogue.ts";
+import type { DirectoryPlan } from "./directory/prepare.ts";
 import type { StorageLimits } from "./limits.ts";
 import { createQueue, QUEUE_ARENA_BYTES } from "./queue/create.ts";
 import { Pool, type PoolOrder } from "./queue/pool.ts";

@@ -1,8 +1,8 @@
 /** A source is prepared once, on the main thread. Each worker opens its storage from the plan. */
 import { readVariable } from "../ffi/environment.ts";
-import { describeErrno, system } from "../ffi/system.ts";
-import { listDirectory } from "./directory/list.ts";
-import { openRoot } from "./directory/prepare.ts";
+import { describeErrno } from "../ffi/system.ts";
+import { Lister } from "./directory/list.ts";
+import { closeRoot, openRoot } from "./directory/prepare.ts";
 import type { SourcePlan } from "./open.ts";
 import { chooseFileQueue } from "./queue/create.ts";
 import { openDisks } from "./queue/disks.ts";
@@ -15,6 +15,8 @@ const DEFAULT_LIST_FILES = 10_000;
 export interface SourceOptions {
   /** One directory, or the member disks of one volume. */
   readonly source: readonly string[];
+  /** Further directories that a directory's links may lead to. */
+  readonly linkRoot?: readonly string[];
   readonly disk: QueueChoice;
   /** The process will give up its privileges, and must still be able to read. */
   readonly dropsPrivileges?: boolean;
@@ -43,14 +45,18 @@ export async function prepareSource(options: SourceOptions): Promise<Source> {
   if (directory === undefined) {
     return await prepareVolume({ ...options, source: sources }, poolOrder);
   }
-  using stack = new DisposableStack();
-  const root = stack.adopt(openRoot(directory), ({ fd }) => void system().ps_close(fd));
+  await using stack = new AsyncDisposableStack();
+  const root = stack.adopt(openRoot(directory, options.linkRoot), closeRoot);
   const queue = chooseFileQueue(disk, "the source is a directory", log);
   const owned = stack.move();
+  let lister: Lister | undefined;
   return {
     plan: { queue, poolOrder, directory: root },
-    list: (limit = DEFAULT_LIST_FILES, wanted) => listDirectory(root.path, limit, wanted),
-    [Symbol.asyncDispose]: () => Promise.resolve(owned.dispose()),
+    list: async (limit = DEFAULT_LIST_FILES, wanted) => {
+      if (owned.disposed) throw new Error(`Cannot list ${directory}: it is closed`);
+      return await (lister ??= owned.use(new Lister(root))).list(limit, wanted);
+    },
+    [Symbol.asyncDispose]: () => owned.disposeAsync(),
   };
 }
 

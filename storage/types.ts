@@ -28,6 +28,8 @@ export interface DiskWindow {
   /** How many more reads it takes. */
   readonly room: number;
   readonly full: boolean;
+  /** Whether the read that ended last failed because a remote mount did not answer. */
+  readonly timedOut?: boolean;
 }
 
 export interface ReadListener {
@@ -66,8 +68,11 @@ export interface OpenFile {
   release(): void;
 }
 
-/** Why a name gave no file. `busy`: a limit on descriptors or lookups was reached. */
-export type OpenFailure = "missing" | "directory" | "forbidden" | "busy" | "failed";
+/**
+ * Why a name gave no file. `busy`: a limit on descriptors or lookups was reached. `timeout`: a remote
+ * mount did not answer.
+ */
+export type OpenFailure = "missing" | "directory" | "forbidden" | "busy" | "timeout" | "failed";
 
 export interface OpenListener {
   /** The listener owns one reference, and must release it. */

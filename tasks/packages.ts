@@ -66,6 +66,7 @@ const LIBRARY_TESTS: readonly Need[] = [
 
 const TEST: readonly Need[] = [
   ...LIBRARY_TESTS,
+  program("bindfs"),
   program("chromium"),
   program("ffmpeg"),
   program("fincore", "util-linux-extra"),

@@ -144,12 +144,15 @@ class RunningServer implements Server {
   async #prepare(dropsPrivileges: boolean): Promise<WorkerPlan[]> {
     const settings = this.#settings;
     const { log, ...shared } = settings;
-    const { disk } = settings;
+    const { disk, linkRoot } = settings;
     const own = <T extends Disposable | AsyncDisposable>(part: T) => this.#resources.use(part);
     const limits = await step("options", () => withReadMark(settings.limits));
     const sources = settings.source.length > 0 ? settings.source : [sampleDirectory()];
     const source = own(
-      await step("source", () => prepareSource({ source: sources, disk, dropsPrivileges, log })),
+      await step(
+        "source",
+        () => prepareSource({ source: sources, linkRoot, disk, dropsPrivileges, log }),
+      ),
     );
     const hot = await step("source", () => prepareHot(settings.hotMemoryBytes));
     const network = own(await step("network", () => prepareNetwork(settings)));

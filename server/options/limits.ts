@@ -299,7 +299,14 @@ export const LIMITS = {
       kind: count(),
       default: 16_384,
       fixed: true,
-      help: "Names that wait to be looked up in a directory.",
+      help:
+        "Names that wait to be looked up on a directory's local disks, and on each remote mount.",
+    },
+    mountTimeout: {
+      kind: duration(),
+      default: "10s",
+      help: "How long a lookup or a read may wait for a remote mount. Then the request gets 504, " +
+        "or its response is cut off.",
     },
   },
   "The server": {

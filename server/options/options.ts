@@ -23,6 +23,12 @@ export const OPTIONS = {
       help: "A directory, or the member disks of a volume.",
       see: "volumes.md",
     },
+    linkRoot: {
+      kind: list(path),
+      default: [],
+      help: "Further directories that links in the served directory may lead to.",
+      see: "disks.md#directories",
+    },
     disk: {
       kind: choice("auto", "nvme", "uring", "threads"),
       default: "auto",

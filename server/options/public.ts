@@ -5,6 +5,8 @@ import type { Duration, Rate, Size } from "./units.ts";
 export interface ServeOptions {
   /** A directory, or the member disks of a volume. Default: the bundled sample. */
   source?: string | readonly string[];
+  /** Further directories that links in the served directory may lead to. */
+  linkRoot?: string | readonly string[];
   /**
    * How to read it: `nvme`, `uring`, `threads`, or `auto` for the first that works. Default:
    * `auto`.
@@ -214,6 +216,11 @@ export interface Limits {
   idleFiles?: number;
   /** How long such a file stays open, to the nearest second. Default: `8s`. */
   idleFileTimeout?: Duration;
+  /**
+   * How long a lookup or a read may wait for a remote mount. Then the request gets 504, or its
+   * response is cut off. Default: `10s`.
+   */
+  mountTimeout?: Duration;
   /**
    * A worker's JavaScript heap. One that outgrows it is replaced. Raise it in step with
    * `connections`. Default: `768MiB`.

@@ -17,6 +17,7 @@ const ALLOW = `Allow: ${METHODS}\r\n`;
 const REFUSED_METHODS = new Set(["POST", "PUT", "DELETE", "PATCH", "CONNECT", "TRACE"]);
 const HEADER_NAMES = /^[\w!#$%&'*+.^`|~, \t-]+$/;
 const VARY_CODING = "Vary: Accept-Encoding\r\n";
+const NO_ANSWER = "the file's mount does not answer";
 const INDEX = "index.html";
 /** Dotted, so that it hides no file that is served by default. */
 const PAGE_PART = /^((?:[^/]+\/)*)\.penstock\/([^/]+)$/;
@@ -102,6 +103,7 @@ export class Exchange implements OpenListener, WholeReadListener {
     if (this.#closed) return;
     const pages = this.#site.pages;
     if (failure === "busy") return this.#unavailable("too many files are open");
+    if (failure === "timeout") return this.#response.sendStatus(504, "", NO_ANSWER);
     if (failure === "failed") return this.#response.sendStatus(500, "", "cannot open the file");
     if (failure === "forbidden") return this.#response.sendStatus(403);
 
@@ -216,6 +218,7 @@ export class Exchange implements OpenListener, WholeReadListener {
 
   #wholeReadFailed(file: OpenFile): void {
     this.#hold(0);
+    if (file.disk.timedOut) return this.#response.sendStatus(504, "", NO_ANSWER);
     // A rewrite within one tick of the file's clock leaves no trace but a short read.
     if (!file.rewritten?.() && !this.#awaitsWriter(file)) {
       this.#site.metrics.add(Drop.read_error);

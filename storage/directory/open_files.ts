@@ -4,12 +4,14 @@
  * Each version of a file is open once. When its last user leaves, it stays open, idle, only while a
  * name leads to it and for a few sweeps. The kernel hands out the lowest free descriptor, so a
  * descriptor's number says how many the whole process holds, other workers and sockets included.
+ * A file on a remote mount is never idle, and only that mount's threads touch its descriptor.
  */
 import { disk as shim, Errno } from "../../ffi/disk.ts";
 import { system } from "../../ffi/system.ts";
 import type { CommandQueue, QueueDisk, Target } from "../queue/command_queue.ts";
 import { Command, Lane, Operation } from "../queue/driver.ts";
-import type { OpenFile, ReadListener } from "../types.ts";
+import type { DiskWindow, OpenFile, ReadListener } from "../types.ts";
+import type { Mount, RemoteFile } from "./mount.ts";
 import type { LookupRecord } from "./record.ts";
 
 const SWEEP_INTERVAL_MS = 1000;
@@ -24,12 +26,16 @@ export interface OpenFileLimits {
   readonly idleBelowFd: number;
 }
 
-export class DirectoryFile implements OpenFile, Target {
+export class DirectoryFile implements OpenFile, RemoteFile, Target {
   readonly size: number;
   readonly modifiedMs: number;
   readonly version: string;
-  readonly disk: QueueDisk;
+  readonly disk: DiskWindow;
+  readonly mount: Mount | null;
   readonly fd: number;
+  readonly device: number;
+  readonly content: number;
+  seenRewritten = false;
   readonly key: string;
   /** The name that led here last. */
   path: string;
@@ -40,10 +46,8 @@ export class DirectoryFile implements OpenFile, Target {
   older: DirectoryFile | null = null;
   newer: DirectoryFile | null = null;
   idleSinceSweep = 0;
-  readonly #device: number;
   readonly #stampLow: number;
   readonly #stampHigh: number;
-  readonly #content: number;
   readonly #inodeLow: number;
   readonly #inodeHigh: number;
   readonly #changedLow: number;
@@ -51,18 +55,25 @@ export class DirectoryFile implements OpenFile, Target {
   readonly #settled: boolean;
   readonly #owner: OpenFiles;
 
-  constructor(owner: OpenFiles, fd: number, path: string, record: LookupRecord) {
+  constructor(
+    owner: OpenFiles,
+    fd: number,
+    path: string,
+    record: LookupRecord,
+    mount: Mount | null,
+  ) {
     this.size = record.size;
     this.modifiedMs = record.modifiedMs;
     this.version = record.version();
-    this.disk = owner.disk;
+    this.disk = mount ?? owner.disk;
+    this.mount = mount;
     this.fd = fd;
     this.key = record.key(this.version);
     this.path = path;
-    this.#device = record.device | 0;
+    this.device = record.device | 0;
     this.#stampLow = record.stampLow;
     this.#stampHigh = record.stampHigh;
-    this.#content = record.content;
+    this.content = record.content;
     this.#inodeLow = record.inodeLow;
     this.#inodeHigh = record.inodeHigh;
     this.#changedLow = record.changedLow;
@@ -73,25 +84,27 @@ export class DirectoryFile implements OpenFile, Target {
 
   matches(record: LookupRecord): boolean {
     return record.stampLow === this.#stampLow && record.stampHigh === this.#stampHigh &&
-      (record.device | 0) === this.#device;
+      (record.device | 0) === this.device;
   }
 
   read(offset: number, length: number, buffer: number, listener: ReadListener): void {
-    this.#owner.queue.readFrom(this.disk, this, offset, length, buffer, listener);
+    if (this.mount !== null) return this.mount.read(this, offset, length, buffer, listener);
+    this.#owner.queue.readFrom(this.#owner.disk, this, offset, length, buffer, listener);
   }
 
   rewritten(): boolean {
-    return shim().ps_file_rewritten(this.fd, this.#content) === 1;
+    if (this.mount !== null) return this.seenRewritten;
+    return shim().ps_file_rewritten(this.fd, this.content) === 1;
   }
 
   /** Once a file has settled, any write to it, or new file with its inode, gets a later ctime. */
   identify(into: Int32Array): boolean {
-    into[0] = this.#device;
+    into[0] = this.device;
     into[1] = this.#inodeLow;
     into[2] = this.#inodeHigh;
     into[3] = this.#changedLow;
     into[4] = this.#changedHigh;
-    into[5] = this.#content;
+    into[5] = this.content;
     return this.#settled;
   }
 
@@ -145,18 +158,21 @@ export class OpenFiles implements Disposable {
   }
 
   /** Takes over `fd`, which `record` describes, and returns its file with one more user. */
-  adopt(fd: number, name: string, record: LookupRecord): DirectoryFile {
-    let file = new DirectoryFile(this, fd, name, record);
+  adopt(fd: number, name: string, record: LookupRecord, mount: Mount | null): DirectoryFile {
+    let file = new DirectoryFile(this, fd, name, record, mount);
     const same = this.#byKey.get(file.key);
     if (same === undefined) {
       this.#byKey.set(file.key, file);
       file.users = 1;
+      if (mount !== null) mount.files++;
     } else {
-      system().ps_close(fd);
+      closeUnused(fd, mount);
       file = this.use(same);
     }
     this.forget(name);
-    if (record.settled && record.parents !== 0 && this.#limits.idleFiles > 0) {
+    if (
+      record.settled && record.parents !== 0 && file.mount === null && this.#limits.idleFiles > 0
+    ) {
       this.#unname(file);
       file.path = name;
       file.parents = record.parents;
@@ -199,9 +215,10 @@ export class OpenFiles implements Disposable {
     if (++this.#idleCount > this.#limits.idleFiles) this.closeIdle(1);
   }
 
-  /** Stops all work in the background. Call it before disposing of the queue. */
+  /** Stops all work in the background, and closes remote files. Call it before disposing of the queue. */
   stop(): void {
     this.#open = false;
+    for (const file of this.#byKey.values()) if (file.mount !== null) this.#close(file);
   }
 
   /** Closes every descriptor, used or not. Call it after disposing of the queue. */
@@ -227,6 +244,10 @@ export class OpenFiles implements Disposable {
 
   #close(file: DirectoryFile): void {
     this.#byKey.delete(file.key);
+    if (file.mount !== null) {
+      file.mount.files--;
+      return file.mount.close(file.fd);
+    }
     if (shim().ps_close_if_linked(file.fd) === 1) return;
     const command = new Command(CLOSE_HERE_IF_NO_THREAD);
     command.operation = Operation.close;
@@ -257,6 +278,12 @@ export class OpenFiles implements Disposable {
     }
     if (this.#byName.size > 0) this.#setAlarm(SWEEP_INTERVAL_MS);
   }
+}
+
+/** Closes a descriptor that a lookup has just given. */
+export function closeUnused(fd: number, mount: Mount | null): void {
+  if (mount === null) system().ps_close(fd);
+  else mount.close(fd);
 }
 
 const CLOSE_HERE_IF_NO_THREAD = {

@@ -1,4 +1,5 @@
 import type { Arena } from "../../ffi/arena.ts";
+import { decodeName, encodeName } from "./names.ts";
 import { versionOf } from "./version.ts";
 
 /** `struct record` of `ffi/c/directory.c`, by byte. */
@@ -11,33 +12,44 @@ const CHANGED_AT = 40;
 const PARENTS_AT = 48;
 const DIRECT_AT = 52;
 const SETTLED_AT = 56;
-const ROOT_PATH_AT = 60;
+const OUTSIDE_AT = 60;
 const CONTENT_AT = 64;
 const NAME_AT = 68;
+const PLACE_AT = 4164;
+const MOUNT_POINT_AT = 4172;
+const ROOT_AT = 4432;
+const STAGE_AT = 4440;
+const TRAIL_PATH_AT = 4452;
+const REAL_ROOT_AT = 8548;
+const FINDING_NAME = 2;
 
 /** PATH_MAX, which counts the closing NUL. */
 export const PATH_BYTES = 4096;
-export const RECORD_BYTES: number = NAME_AT + PATH_BYTES;
+export const RECORD_BYTES = 12_648;
 
-export const LookupFlag = Object.freeze({ mayBlock: 1, checkRoot: 2 });
-
-const encoder = new TextEncoder();
+/** How far a lookup has come, for a thread of another place to go on from. */
+export interface Progress {
+  readonly trail: Uint8Array;
+  readonly realRoot: Uint8Array;
+}
 
 /** A name for the shim to look up, and what it found. */
 export class LookupRecord {
   readonly at: number;
   readonly #view: DataView;
+  readonly #bytes: Uint8Array;
   readonly #name: Uint8Array;
 
-  /** `rootPath` is where in the arena the root's path stands. */
-  constructor(arena: Arena, rootPath: number) {
+  /** `root` is the address of the shim's `struct root`. */
+  constructor(arena: Arena, root: bigint) {
     this.at = arena.allocate(RECORD_BYTES, 8);
-    this.#view = new DataView(arena.bytes.buffer, this.at, NAME_AT);
-    this.#name = arena.bytes.subarray(this.at + NAME_AT, this.at + RECORD_BYTES);
-    this.#view.setInt32(ROOT_PATH_AT, rootPath, true);
+    this.#view = new DataView(arena.bytes.buffer, this.at, RECORD_BYTES);
+    this.#bytes = arena.bytes.subarray(this.at, this.at + RECORD_BYTES);
+    this.#name = this.#bytes.subarray(NAME_AT, NAME_AT + PATH_BYTES);
+    this.#view.setBigUint64(ROOT_AT, root, true);
   }
 
-  /** Returns false if the name is too long for any file to have. */
+  /** Returns false if no file can have the name. */
   setName(name: string): boolean {
     const bytes = this.#name;
     let length = name.length;
@@ -45,12 +57,45 @@ export class LookupRecord {
     let all = 0;
     for (let i = 0; i < length; i++) all |= bytes[i] = name.charCodeAt(i);
     if (all > 0x7f) {
-      const { read, written } = encoder.encodeInto(name, bytes);
-      if (read < length || written === PATH_BYTES) return false;
-      length = written;
+      length = encodeName(name, bytes);
+      if (length < 0 || length === PATH_BYTES) return false;
     }
     bytes[length] = 0;
     return true;
+  }
+
+  progress(): Progress {
+    const bytes = this.#bytes;
+    return {
+      trail: bytes.slice(STAGE_AT, bytes.indexOf(0, TRAIL_PATH_AT) + 1),
+      realRoot: bytes.slice(REAL_ROOT_AT, bytes.indexOf(0, REAL_ROOT_AT) + 1),
+    };
+  }
+
+  /** With null, the next lookup starts from the beginning. */
+  setProgress(progress: Progress | null): void {
+    if (progress === null) return void this.#bytes.fill(0, STAGE_AT, TRAIL_PATH_AT);
+    this.#bytes.set(progress.trail, STAGE_AT);
+    this.#bytes.set(progress.realRoot, REAL_ROOT_AT);
+  }
+
+  /** Whether the lookup came as far as following the root to what its path names. */
+  get rootFound(): boolean {
+    return this.#view.getInt32(STAGE_AT, true) === FINDING_NAME;
+  }
+
+  /** Where the file is, or where the lookup must go on: 0 if local, else a remote mount's number. */
+  get place(): number {
+    return this.#view.getInt32(PLACE_AT, true);
+  }
+
+  mountPoint(): string {
+    return decodeName(this.#bytes.subarray(MOUNT_POINT_AT, this.#bytes.indexOf(0, MOUNT_POINT_AT)));
+  }
+
+  /** Whether a link led out of the root, to where links may lead. */
+  get outside(): boolean {
+    return this.#view.getInt32(OUTSIDE_AT, true) !== 0;
   }
 
   get size(): number {

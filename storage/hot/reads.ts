@@ -58,6 +58,10 @@ class Window implements DiskWindow {
   get full(): boolean {
     return this.room === 0;
   }
+
+  get timedOut(): boolean | undefined {
+    return this.#disk.timedOut;
+  }
 }
 
 class Read implements ReadListener {

@@ -7,7 +7,7 @@
  */
 import { disk as shim, Errno } from "../../ffi/disk.ts";
 import { describeErrno } from "../../ffi/system.ts";
-import { Command, type CommandListener, type Driver, Lane, Operation } from "./driver.ts";
+import { Command, type CommandListener, type ExpiringDriver, Lane, Operation } from "./driver.ts";
 import { craftNvme, describeNvmeStatus, mayRetry } from "./nvme.ts";
 import {
   ALIGNMENT_BYTES,
@@ -89,7 +89,7 @@ class Part extends Command {
 
 export class CommandQueue implements DiskQueue, CommandListener {
   readonly fd: number;
-  readonly driver: Driver;
+  readonly driver: ExpiringDriver;
   readonly #windowRequests: number;
   readonly #log: Log;
   #disks = 0;
@@ -98,7 +98,7 @@ export class CommandQueue implements DiskQueue, CommandListener {
   #reportedBuffered = false;
   #open = true;
 
-  constructor(driver: Driver, windowRequests: number, log: Log) {
+  constructor(driver: ExpiringDriver, windowRequests: number, log: Log) {
     this.fd = driver.fd;
     this.driver = driver;
     this.#windowRequests = windowRequests;

@@ -3,7 +3,7 @@ import type { Arena } from "../../ffi/arena.ts";
 import { disk, Errno } from "../../ffi/disk.ts";
 import { describeErrno } from "../../ffi/system.ts";
 import { CommandQueue } from "./command_queue.ts";
-import { type Driver, TABLE_ARENA_BYTES } from "./driver.ts";
+import { type ExpiringDriver, TABLE_ARENA_BYTES } from "./driver.ts";
 import type { Log, QueueChoice, QueueKind } from "./types.ts";
 import { probeRing, RingDriver } from "./ring_driver.ts";
 import { ThreadDriver } from "./thread_driver.ts";
@@ -24,7 +24,7 @@ export function createQueue(
   arena: Arena,
   { buffers, windowRequests = 64, log = () => {} }: QueueOptions = {},
 ): CommandQueue {
-  let driver: Driver;
+  let driver: ExpiringDriver;
   if (kind === "threads") {
     driver = new ThreadDriver(arena);
   } else {

@@ -11,6 +11,7 @@ export const Operation = Object.freeze({
   lookup: 5,
   close: 6,
   sleep: 7,
+  remoteRead: 8,
 });
 
 /** Commands of one lane share threads. Each disk has a lane, from `firstDisk` up. */
@@ -34,6 +35,11 @@ export class Command {
   nvmeDword12 = 0;
   /** The buffer may be named as a registered one. */
   nvmeRegistered = false;
+  /** For a lookup, its lane's place. For a remote read, the file's `content`. */
+  subject = 0;
+  endsFile = false;
+  /** If above 0, `Driver.expire` gives a command on a thread up after this long. */
+  patienceMs = 0;
   readonly listener: CommandListener;
 
   constructor(listener: CommandListener) {
@@ -52,6 +58,15 @@ export interface Driver extends Disposable {
   reap(): number;
 }
 
+/** A driver that has threads. Its disposal soon gives up the commands that have a patience. */
+export interface ExpiringDriver extends Driver {
+  /**
+   * Ends a lane's overdue commands with ETIMEDOUT, at a later `reap`. Their buffers are never
+   * written. Returns how many of the lane's threads are still held by such commands.
+   */
+  expire(lane: number): number;
+}
+
 /** The most commands that cross to or from the shim in one call. */
 export const BATCH_COMMANDS = 128;
 /** The kernel holds a submission back until it has prepared all of it, while the disk may be idle. */
@@ -61,7 +76,7 @@ const BUSY_COMMANDS = 16;
 const LARGE_COMMAND_BYTES = 128 * 1024;
 /** Then the loop turns and reuses their buffers, or the disk would run dry while all were sent. */
 const REAP_COMMANDS = 16;
-const COMMAND_BYTES = 56;
+const COMMAND_BYTES = 72;
 const COMPLETION_BYTES = 8;
 /** What one `CommandTable` takes from the arena. */
 export const TABLE_ARENA_BYTES: number = BATCH_COMMANDS * (COMMAND_BYTES + COMPLETION_BYTES) + 128;
@@ -155,6 +170,9 @@ export class CommandTable {
     words[at + 4] = command.buffer;
     words[at + 5] = command.length;
     this.#view.setFloat64(start + 24, command.offset, true);
+    words[at + 14] = command.subject;
+    words[at + 15] = command.endsFile ? 1 : 0;
+    words[at + 16] = command.patienceMs;
     if (command.operation !== Operation.nvme) return;
     words[at + 8] = command.nvmeOpcode;
     words[at + 9] = command.nvmeNamespace;

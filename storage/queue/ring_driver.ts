@@ -1,7 +1,7 @@
 import type { Arena } from "../../ffi/arena.ts";
 import { disk, Errno } from "../../ffi/disk.ts";
 import { system, SystemError } from "../../ffi/system.ts";
-import { BATCH_COMMANDS, Command, CommandTable, type Driver, Operation } from "./driver.ts";
+import { BATCH_COMMANDS, Command, CommandTable, type ExpiringDriver, Operation } from "./driver.ts";
 import { ThreadDriver } from "./thread_driver.ts";
 
 /** Linux 5.19: a completion waits for our next system call, and does not interrupt the loop. */
@@ -35,7 +35,7 @@ export function probeRing(passthrough: boolean): number {
  * Runs commands through io_uring. Those that need a thread go to a `ThreadDriver`, whose event the
  * ring watches, so that there is one descriptor to sleep on.
  */
-export class RingDriver implements Driver {
+export class RingDriver implements ExpiringDriver {
   readonly fd: number;
   readonly #table: CommandTable;
   readonly #ring: Deno.PointerObject;
@@ -80,6 +80,10 @@ export class RingDriver implements Driver {
 
   reap(): number {
     return this.#table.reap();
+  }
+
+  expire(lane: number): number {
+    return this.#threads.expire(lane);
   }
 
   #watchThreads(): void {

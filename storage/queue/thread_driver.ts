@@ -1,13 +1,13 @@
 import type { Arena } from "../../ffi/arena.ts";
 import { disk } from "../../ffi/disk.ts";
 import { check, system } from "../../ffi/system.ts";
-import { type Command, CommandTable, type Driver, Lane } from "./driver.ts";
+import { type Command, CommandTable, type ExpiringDriver, Lane } from "./driver.ts";
 
 /** Disks beyond this many share lanes. */
 const DISK_LANES = 256;
 
 /** Runs commands as blocking calls on the shim's threads. */
-export class ThreadDriver implements Driver {
+export class ThreadDriver implements ExpiringDriver {
   readonly fd: number;
   readonly #table: CommandTable;
   readonly #pool: Deno.PointerObject;
@@ -42,6 +42,10 @@ export class ThreadDriver implements Driver {
 
   reap(): number {
     return this.#table.reap();
+  }
+
+  expire(lane: number): number {
+    return disk().ps_threads_expire(this.#pool, lane);
   }
 
   [Symbol.dispose](): void {

@@ -1,7 +1,7 @@
 /** Keeps the table of withheld files, on the main thread. */
 import { join, resolve } from "node:path";
 import { identity } from "../../ffi/identity.ts";
-import { cString } from "../../ffi/system.ts";
+import { cName } from "../directory/names.ts";
 import type { ListedFile, Listing } from "../types.ts";
 import { namesBeneath, patternOf } from "./names.ts";
 import { hasRow, ROW_WORDS, type WithheldPlan } from "./plan.ts";
@@ -24,7 +24,7 @@ interface Pin {
 
 async function pin(path: string): Promise<Pin | null> {
   const words = new Int32Array(ROW_WORDS + 1);
-  const fd = await identity().ps_identity_pin(cString(path), words);
+  const fd = await identity().ps_identity_pin(cName(path), words);
   return fd < 0 ? null : { fd, words };
 }
 

@@ -60,11 +60,11 @@ export async function openDirectory(path, queue = "auto", limits = {}, options =
   await using stack = new AsyncDisposableStack();
   const lines = [];
   const log = (line) => lines.push(line);
-  const source = stack.use(await prepareSource({ source: [path], disk: queue, log }));
+  const { linkRoot } = options;
+  const source = stack.use(await prepareSource({ source: [path], linkRoot, disk: queue, log }));
   limits = { ...DEFAULT_LIMITS, buffers: 8, bufferSizeBytes: 65536, ...limits };
   const arena = stack.use(new Arena(storageArenaBytes(limits)));
   const plan = structuredClone(source.plan);
-  Object.assign(plan.directory, options.plan);
   const storage = stack.use(openStorage(plan, arena, { limits, log, ...options }));
   const owned = stack.move();
 

@@ -218,8 +218,9 @@ onEachQueue(
 
 onEachQueue(
   "lookups that may wait are answered later, up to a limit",
-  ({ write, storage }) => {
-    write("a", "text");
+  ({ root, write, storage }) => {
+    // Only a thread follows an absolute link.
+    Deno.symlinkSync(write("b", "text"), `${root}/a`);
     const answers = [];
     const listener = {
       onOpen: (file) => answers.push(file.size),
@@ -233,7 +234,6 @@ onEachQueue(
     for (let i = 0; i < 20; i++) storage.catalogue.open("a", listener);
   },
   { waitingLookups: 10 },
-  { plan: { remote: true } },
 );
 
 onEachQueue("a name that the kernel has not cached is looked up off the loop", ({ storage }) => {
@@ -279,6 +279,65 @@ Deno.test("a root that is a link is followed when the link is switched", async (
   command("ln", "-sfn", "v2", `${top.path}/current`);
   await new Promise((resolve) => setTimeout(resolve, 1100));
   assert.equal(served.get("a"), "second");
+});
+
+Deno.test("links lead to the further roots that are named, and no further", async () => {
+  using top = scratch();
+  for (const name of ["root/a", "disk/films/b", "disk/films/c/d", "disk/films-secret/key"]) {
+    top.write(name, name);
+  }
+  const links = {
+    "root/films": "../disk/films",
+    "root/one": `${top.path}/disk/films/b`,
+    "root/disk": "../disk",
+    "disk/films/back": "../../root/a",
+    "disk/films/circle": ".",
+    "disk/films/key": "../films-secret/key",
+    "alias": "disk/films",
+  };
+  for (const [name, target] of Object.entries(links)) {
+    Deno.symlinkSync(target, `${top.path}/${name}`);
+  }
+  const open = (linkRoot) => openDirectory(`${top.path}/root`, "auto", {}, { linkRoot });
+  await using served = await open([`${top.path}/alias`]);
+  for (const name of ["films/b", "one"]) assert.equal(served.get(name), "disk/films/b");
+  assert.equal(served.get("films/back"), "root/a");
+  assert.equal(served.get("films"), "directory");
+  for (const name of ["films/key", "films/none", "disk", "disk/films-secret/key"]) {
+    assert.equal(served.get(name), "missing", name);
+  }
+  const { files } = await served.source.list();
+  assert.deepEqual(files.map(({ name }) => name), [
+    "a",
+    "films/b",
+    "films/back",
+    "films/c/d",
+    "one",
+  ]);
+  await assert.rejects(open([`${top.path}/none`]), /links lead to .*none: No such file/);
+  await assert.rejects(open([`${top.path}/root/a`]), /links lead to .*a: Not a directory/);
+});
+
+Deno.test("names that are not UTF-8 are served and listed as their bytes", async () => {
+  using top = scratch();
+  const names = {
+    "Am\\351lie": "Am\udce9lie",
+    "Am\\303\\251lie": "Amélie",
+    "Am\\357\\277\\275lie": "Am\ufffdlie",
+    "\\360\\237\\222\\200\\377/\\343\\201": "💀\udcff/\udce3\udc81",
+    "\\355\\263\\251\\300\\257": "\udced\udcb3\udca9\udcc0\udcaf",
+    "\\357\\273\\277a": "\ufeffa",
+  };
+  const create =
+    `cd "$0"; for f; do n=$(printf "$f"); mkdir -p "$(dirname "$n")"; printf %s "$f" >"$n"; done`;
+  command("sh", "-ec", create, top.path, ...Object.keys(names));
+  await using served = await openDirectory(top.path);
+  for (const [bytes, name] of Object.entries(names)) assert.equal(served.get(name), bytes);
+  for (const name of ["Am\ud800lie", "Am\udc2flie", "\udce9".repeat(4095) + "é"]) {
+    assert.equal(served.get(name), "missing");
+  }
+  const { files } = await served.source.list();
+  assert.deepEqual(files.map(({ name }) => name), Object.values(names).sort());
 });
 
 Deno.test("the list is bounded, and holds only what is served", async () => {
