@@ -1,5 +1,6 @@
 /** What the main thread and a worker say to each other. All of it is structured-cloneable. */
 import type { TlsPlan } from "../crypto/credentials.ts";
+import type { HostConfig } from "../stack/ip/config.ts";
 import type { SocketPlan } from "../stack/kernel/prepare.ts";
 import type { LinkPlan } from "../stack/link/open.ts";
 import type { HotPlan } from "../storage/hot/plan.ts";
@@ -60,6 +61,7 @@ export type Command =
   | { readonly type: "build"; readonly plan: WorkerPlan; readonly metrics: SharedArrayBuffer }
   | { readonly type: "run" }
   | { readonly type: "reload"; readonly credentials: Credentials }
+  | { readonly type: "reconfigure"; readonly host: HostConfig }
   | { readonly type: "drain" }
   | { readonly type: "stop" };
 

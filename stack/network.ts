@@ -54,6 +54,11 @@ export class UserspaceNetwork implements Network {
     this.tcp.applyRefusals();
   }
 
+  reconfigure(host: HostConfig): void {
+    this.#ip.reconfigure(host);
+    this.tcp.reroute();
+  }
+
   stopAccepting(): void {
     this.tcp.stopAccepting();
   }

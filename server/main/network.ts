@@ -1,5 +1,6 @@
 /** Opens the link or the sockets that `net` names, on the main thread. */
 import { prepareSockets } from "../../stack/kernel/prepare.ts";
+import type { PreparedLink } from "../../stack/link/prepare.ts";
 import type { NetworkPlan } from "../protocol.ts";
 import type { Settings } from "../options/settings.ts";
 import { oneLine } from "../text.ts";
@@ -9,6 +10,7 @@ export interface PreparedNetwork extends AsyncDisposable {
   readonly addresses: readonly string[];
   readonly tlsPort: number | null;
   readonly urls: string[];
+  readonly follow?: PreparedLink["follow"];
 }
 
 interface Opened {
@@ -16,6 +18,7 @@ interface Opened {
   readonly owner: (Disposable | AsyncDisposable) & {
     readonly addresses: readonly string[];
     readonly ports: readonly number[];
+    readonly follow?: PreparedLink["follow"];
   };
 }
 
@@ -61,6 +64,7 @@ export async function prepareNetwork(
   return {
     plans,
     addresses,
+    follow: owner.follow,
     tlsPort: settings.tlsPort === null ? null : ports.at(-1)!,
     urls: wanted.flatMap(([scheme], i) => hosts.map((host) => `${scheme}://${host}:${ports[i]}/`)),
     [Symbol.asyncDispose]: () => resources.disposeAsync(),

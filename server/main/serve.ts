@@ -1,6 +1,7 @@
 /** Starts a server: opens everything on the main thread, then hands each worker its plan. */
 import { shimPath } from "../../ffi/library.ts";
 import { allowedCpus, becomeUser, findUser } from "../../ffi/process.ts";
+import type { HostConfig } from "../../stack/ip/config.ts";
 import { Gauge, Metrics } from "../../stack/metrics.ts";
 import { prepareHot } from "../../storage/hot/plan.ts";
 import { prepareSource } from "../../storage/prepare.ts";
@@ -10,7 +11,7 @@ import type { Health } from "../admin/endpoint.ts";
 import { loadCredentials } from "./credentials.ts";
 import { ServeError, step } from "../errors.ts";
 import { prepareHttp } from "./http.ts";
-import { prepareNetwork } from "./network.ts";
+import { type PreparedNetwork, prepareNetwork } from "./network.ts";
 import type { ServeOptions } from "../options/public.ts";
 import { ownFiles, warnOfOwnFiles } from "./own_files.ts";
 import type { Credentials, WorkerPlan } from "../protocol.ts";
@@ -64,6 +65,7 @@ class RunningServer implements Server {
   #credentials: Credentials | undefined;
   #accessLog: AccessLog | null = null;
   #withheld: WithheldFiles | null = null;
+  #follow: PreparedNetwork["follow"];
   #reloading: Promise<unknown> = Promise.resolve();
 
   static async start(settings: Settings, configFile?: string): Promise<Server> {
@@ -134,6 +136,9 @@ class RunningServer implements Server {
     if (user !== null) await step("user", () => becomeUser(user));
     await step("worker", () => Promise.all(this.#workers.map((worker) => worker.run())));
     this.#resources.use(trimWhileCrowded(() => this.#openConnections()));
+    const reconfigure = (host: HostConfig) =>
+      Promise.all(this.#workers.map((worker) => worker.reconfigure(host)));
+    this.#resources.use(await step("network", () => this.#follow?.(reconfigure)));
     this.#phase = "serving";
   }
 
@@ -166,6 +171,7 @@ class RunningServer implements Server {
     const http = own(await step("source", () => prepareHttp({ browse, log })));
     const cpus = settings.pinWorkers ? allowedCpus() : null;
     this.urls = network.urls;
+    this.#follow = network.follow;
     return network.plans.map((plan, index) => ({
       settings: { ...shared, limits },
       source: source.plan,

@@ -1,4 +1,5 @@
 /** Keeps one worker's place filled: starts it, replaces it if it crashes, and stops it. */
+import type { HostConfig } from "../../stack/ip/config.ts";
 import { Gauge, Metrics } from "../../stack/metrics.ts";
 import type { Log } from "../../storage/queue/types.ts";
 import type { Credentials, WorkerPlan } from "../protocol.ts";
@@ -57,6 +58,15 @@ export class Supervisor implements ThreadListener, AsyncDisposable {
   async reload(credentials: Credentials): Promise<void> {
     this.#plan = { ...this.#plan!, credentials };
     if (this.#thread?.broken === false) await this.#thread.send({ type: "reload", credentials });
+  }
+
+  /** The same for a change of the host's network. */
+  async reconfigure(changed: HostConfig): Promise<void> {
+    const { network } = this.#plan!;
+    if (network.kind !== "userspace") return;
+    const host = { ...changed, announce: network.link.host.announce };
+    this.#plan = { ...this.#plan!, network: { ...network, link: { ...network.link, host } } };
+    if (this.#thread?.broken === false) await this.#thread.send({ type: "reconfigure", host });
   }
 
   /** Resolves once the worker has no connection left. */

@@ -84,7 +84,7 @@ export const LIMITS = {
     neighbours: {
       kind: count(),
       default: 16_384,
-      help: "Entries in the neighbour table, besides gateways.",
+      help: "Entries in the neighbour table, besides gateways and permanent ones.",
     },
     heldFrames: {
       kind: count(),

@@ -140,7 +140,7 @@ export interface Limits {
    * Default: `2048`.
    */
   sackRanges?: number;
-  /** Entries in the neighbour table, besides gateways. Default: `16384`. */
+  /** Entries in the neighbour table, besides gateways and permanent ones. Default: `16384`. */
   neighbours?: number;
   /** Received frames that may wait on a TAP or packet link. Default: `16384`. */
   receiveQueueFrames?: number;

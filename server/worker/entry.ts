@@ -42,6 +42,8 @@ function obey(command: Command): void {
       return;
     case "reload":
       return stack?.reload(command.credentials);
+    case "reconfigure":
+      return stack?.reconfigure(command.host);
     case "drain":
       return stack?.drain();
     case "stop":

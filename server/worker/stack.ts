@@ -4,6 +4,7 @@ import { Arena } from "../../ffi/arena.ts";
 import { pinThread } from "../../ffi/process.ts";
 import type { AccessEntry } from "../../stack/http/options.ts";
 import { HttpService } from "../../stack/http/service.ts";
+import type { HostConfig } from "../../stack/ip/config.ts";
 import { KernelNetwork } from "../../stack/kernel/network.ts";
 import { LINK_ARENA_BYTES, openLink } from "../../stack/link/open.ts";
 import { Drop, Metrics } from "../../stack/metrics.ts";
@@ -109,6 +110,11 @@ export class Stack implements Disposable {
   reload({ tls, signingKeys }: Credentials): void {
     if (tls !== null) this.#tls?.reload(tls);
     this.#http.setSigningKeys(signingKeys);
+  }
+
+  reconfigure(host: HostConfig): void {
+    this.#timers.refresh();
+    if (this.#network instanceof UserspaceNetwork) this.#network.reconfigure(host);
   }
 
   drain(): void {

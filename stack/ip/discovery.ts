@@ -4,11 +4,11 @@
  */
 import type { Timers } from "../timers.ts";
 import type { Metrics } from "../metrics.ts";
-import type { IpAddress, Mac } from "../wire/address.ts";
+import { type IpAddress, type Mac, parseAddress, parseMac } from "../wire/address.ts";
 import { ARP_REPLY, ARP_REQUEST, type ArpMessage } from "../wire/arp.ts";
 import { type NeighbourMessage, OVERRIDE, SOLICITED, solicitedNode } from "../wire/icmp.ts";
 import { type Addressing, linkLocalAddress } from "./addressing.ts";
-import type { IpLimits } from "./config.ts";
+import type { HostConfig, IpLimits } from "./config.ts";
 import type { Messages } from "./messages.ts";
 import { NeighbourTable } from "./neighbours.ts";
 import type { Output } from "./output.ts";
@@ -18,6 +18,7 @@ const LISTENER_QUERIES_PER_SECOND = 50;
 
 export interface DiscoveryOptions {
   readonly addressing: Addressing;
+  readonly fixed: HostConfig["neighbours"];
   readonly messages: Messages;
   readonly output: Output;
   readonly timers: Timers;
@@ -27,7 +28,7 @@ export interface DiscoveryOptions {
 
 export class Discovery {
   readonly neighbours: NeighbourTable;
-  readonly #addressing: Addressing;
+  #addressing: Addressing;
   readonly #messages: Messages;
   readonly #queries: RateLimit;
 
@@ -38,12 +39,20 @@ export class Discovery {
     this.#queries = new RateLimit(timers, LISTENER_QUERIES_PER_SECOND);
     this.neighbours = new NeighbourTable({
       ...options,
-      gateways: addressing.gateways,
-      solicit(address, mac) {
-        const source = addressing.sourceFor(address);
+      solicit: (address, mac) => {
+        const source = this.#addressing.sourceFor(address);
         if (source !== undefined) messages.solicit(source, address, mac);
       },
     });
+    this.reconfigure(addressing, options.fixed);
+  }
+
+  reconfigure(addressing: Addressing, fixed: HostConfig["neighbours"] = []): void {
+    this.#addressing = addressing;
+    this.neighbours.keep(
+      addressing.gateways,
+      fixed.map(({ address, mac }) => [parseAddress(address), parseMac(mac)]),
+    );
   }
 
   /** Corrects what the link remembers of our addresses, and looks up the gateways. */

@@ -47,7 +47,7 @@ export class IpHost implements IpService {
   readonly #view: DataView;
   readonly #metrics: Metrics;
   readonly #tcp: TcpInput;
-  readonly #addressing: Addressing;
+  #addressing: Addressing;
   readonly #sharedPorts: readonly number[] | null;
   readonly #takesUnfinishedChecksums: boolean;
   readonly #batch: FrameBatch;
@@ -75,11 +75,12 @@ export class IpHost implements IpService {
     this.#sharedPorts = config.sharedPorts ?? null;
     this.#takesUnfinishedChecksums = config.takesUnfinishedChecksums ?? false;
     this.#batch = new FrameBatch(memory);
-    this.#discovery = new Discovery({ addressing, messages, output, timers, metrics, limits });
+    const parts = { messages, output, timers, metrics, limits };
+    this.#discovery = new Discovery({ ...parts, addressing, fixed: config.neighbours });
     this.#echoes = new RateLimit(timers, limits.echoRepliesPerSecond);
     this.#sharedErrors = new RateLimit(timers, limits.sharedErrorsPerSecond);
     const neighbours = this.#discovery.neighbours;
-    this.#context = { output, neighbours, clock: timers, metrics, mtu: config.mtu };
+    this.#context = { output, neighbours, clock: timers, metrics, nowhere: neighbours.unlisted() };
     this.#onlyPeer = addressing.isPointToPoint ? neighbours.unlisted() : null;
     if (config.announce) this.#discovery.announce();
   }
@@ -105,22 +106,29 @@ export class IpHost implements IpService {
     return batch.count;
   }
 
-  route({ local, remote0, remote1, remote2, remote3 }: AddressPair): Route | null {
-    const source = this.#addressing.owned[local];
+  /** Routes that exist keep their way until they `follow` a new one. */
+  reconfigure(config: HostConfig): void {
+    const addressing = this.#addressing = new Addressing(config, this.#addressing);
+    this.#context.output.mac.value = addressing.mac;
+    this.#discovery.reconfigure(addressing, config.neighbours);
+  }
+
+  route(addresses: AddressPair, localPort: number, remotePort: number): Route | null {
+    const local = this.#addressing.subnetOf(addresses.local);
+    if (local === undefined) return null;
+    const { remote0, remote1, remote2, remote3 } = addresses;
+    const source = local.address;
     const remote = new IpAddress(source.version, remote0, remote1, remote2, remote3);
+    const hop = this.#addressing.nextHop(local, remote, localPort, remotePort);
     let neighbour = this.#onlyPeer;
-    if (neighbour !== null) {
-      neighbour.users++;
-    } else {
-      const nextHop = this.#addressing.nextHop(local, remote);
-      neighbour = nextHop && this.#context.neighbours.acquire(nextHop);
-      if (neighbour === null) {
-        this.#metrics.add(nextHop === null ? Drop.no_route : Drop.no_neighbour);
-        return null;
-      }
+    if (neighbour !== null) neighbour.users++;
+    else neighbour = hop && this.#context.neighbours.acquire(hop.gateway ?? remote);
+    if (hop === null || neighbour === null) {
+      this.#metrics.add(hop === null ? Drop.no_route : Drop.no_neighbour);
+      return null;
     }
     const template = new ip.IpTemplate(source, remote, ip.PROTOCOL_TCP, ip.DEFAULT_HOP_LIMIT);
-    return new IpRoute(this.#context, template, neighbour);
+    return new IpRoute(this.#context, template, neighbour, hop.mtu);
   }
 
   flush(): void {
@@ -226,7 +234,11 @@ export class IpHost implements IpService {
   #onEcho(local: number): number {
     const packet = this.#packet;
     if (packet.totalBytes > this.#addressing.mtu) return Drop.ip_fragment;
-    if (this.#addressing.nextHop(local, packet.source) === null) return Drop.no_route;
+    const subnet = this.#addressing.subnets.at(local);
+    const hop = subnet
+      ? this.#addressing.nextHop(subnet, packet.source, 0, 0)
+      : this.#addressing.anyHop(packet.source);
+    if (hop === null) return Drop.no_route;
     if (!this.#echoes.take()) return Drop.echo_limit;
     this.#messages.echo(packet, this.#sourceMac.value);
     return TAKEN;
@@ -256,12 +268,12 @@ export class IpHost implements IpService {
   /** Fills in the pair that TCP is given. Returns false if we do not serve `local`. */
   #setPair(local: IpAddress, remote: IpAddress): boolean {
     const pair = this.#pair;
-    pair.local = this.#addressing.indexOf(local);
+    pair.local = this.#addressing.idOf(local);
     pair.remote0 = remote.word0;
     pair.remote1 = remote.word1;
     pair.remote2 = remote.word2;
     pair.remote3 = remote.word3;
-    return pair.local >= 0 && pair.local < this.#addressing.subnets.length;
+    return pair.local >= 0;
   }
 
   #isKernelPort(offset: number): boolean {

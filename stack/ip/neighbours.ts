@@ -26,9 +26,11 @@ export class Neighbour implements TimerListener {
   readonly mac: MacWords = new MacWords();
   /** When it last proved that it hears us. */
   confirmedMs = -Infinity;
-  /** The routes through it. A gateway counts one more, so it stays. */
+  /** The routes through it. A gateway or a fixed entry counts one more, so it stays. */
   users = 0;
   isGateway = false;
+  /** Its link address was given, and nothing on the link changes it. */
+  isFixed = false;
   isAsking = false;
   solicitations = 0;
   held: Uint8Array[] | null = null;
@@ -50,7 +52,6 @@ export interface NeighbourOptions {
   readonly timers: Timers;
   readonly metrics: Metrics;
   readonly limits: IpLimits;
-  readonly gateways: readonly IpAddress[];
   readonly solicit: Solicit;
 }
 
@@ -69,7 +70,8 @@ export class NeighbourTable {
   readonly #limits: IpLimits;
   readonly #solicit: Solicit;
   readonly #solicitations: RateLimit;
-  readonly #capacity: number;
+  /** Gateways and fixed entries, which are outside the limit. */
+  #kept: Neighbour[] = [];
   #heldFrames = 0;
 
   constructor(options: NeighbourOptions) {
@@ -79,13 +81,25 @@ export class NeighbourTable {
     this.#limits = options.limits;
     this.#solicit = options.solicit;
     this.#solicitations = new RateLimit(options.timers, options.limits.solicitationsPerSecond);
-    for (const address of options.gateways) {
-      const gateway = new Neighbour(this, address);
-      gateway.isGateway = true;
-      gateway.users = 1;
-      this.#entries.set(keyOf(address), gateway);
+  }
+
+  /** Replaces the gateways and the fixed entries. */
+  keep(gateways: readonly IpAddress[], fixed: readonly (readonly [IpAddress, Mac])[]): void {
+    const former = this.#kept;
+    for (const neighbour of former) {
+      if (neighbour.isFixed) this.#rest(neighbour);
+      neighbour.isGateway = neighbour.isFixed = false;
     }
-    this.#capacity = this.#entries.size + options.limits.neighbours;
+    this.#kept = gateways.map((address) => this.#use(address));
+    for (const gateway of this.#kept) gateway.isGateway = true;
+    for (const [address, mac] of fixed) {
+      const neighbour = this.#use(address);
+      this.#kept.push(neighbour);
+      this.update(neighbour, mac, true);
+      // As in `unlisted`.
+      neighbour.isFixed = neighbour.isAsking = true;
+    }
+    for (const neighbour of former) this.release(neighbour);
   }
 
   get size(): number {
@@ -98,13 +112,18 @@ export class NeighbourTable {
 
   /** Finds or makes an entry, until `release`. Returns null if every entry is in use. */
   acquire(address: IpAddress): Neighbour | null {
+    const isFull = this.#entries.size >= this.#kept.length + this.#limits.neighbours;
+    if (isFull && this.find(address) === undefined) {
+      const [oldest] = this.#unused;
+      if (oldest === undefined) return null;
+      this.#forget(oldest);
+    }
+    return this.#use(address);
+  }
+
+  #use(address: IpAddress): Neighbour {
     let neighbour = this.find(address);
     if (neighbour === undefined) {
-      if (this.#entries.size >= this.#capacity) {
-        const [oldest] = this.#unused;
-        if (oldest === undefined) return null;
-        this.#forget(oldest);
-      }
       neighbour = new Neighbour(this, address.clone());
       this.#entries.set(keyOf(address), neighbour);
     }
@@ -145,6 +164,7 @@ export class NeighbourTable {
 
   /** Takes a link address. `confirmed` means that it came in answer to a solicitation. */
   update(neighbour: Neighbour, mac: Mac, confirmed: boolean): void {
+    if (neighbour.isFixed) return;
     const changed = mac !== neighbour.mac.value;
     neighbour.mac.value = mac;
     if (confirmed) neighbour.confirmedMs = this.#timers.nowMs;

@@ -20,21 +20,24 @@ export interface RouteContext {
   readonly neighbours: NeighbourTable;
   readonly clock: Clock;
   readonly metrics: Metrics;
-  readonly mtu: number;
+  /** The next hop of a connection that has lost its way. */
+  readonly nowhere: Neighbour;
 }
 
 export class IpRoute implements Route {
   readonly ipHeaderBytes: number;
+  mtu: number;
   listener: RefusalListener | null = null;
   readonly #context: RouteContext;
   readonly #template: IpTemplate;
-  readonly #neighbour: Neighbour;
+  #neighbour: Neighbour;
   #tcpHeaderBytes = 0;
   /** IPv4's identification. Receivers merge segments whose numbers follow each other. */
   #id: number;
   #released = false;
 
-  constructor(context: RouteContext, template: IpTemplate, neighbour: Neighbour) {
+  constructor(context: RouteContext, template: IpTemplate, neighbour: Neighbour, mtu: number) {
+    this.mtu = mtu;
     this.ipHeaderBytes = ipHeaderBytes(template.source.version);
     this.#context = context;
     this.#template = template;
@@ -42,8 +45,14 @@ export class IpRoute implements Route {
     this.#id = Math.imul(context.clock.nowMs * 1000, 0x9e3779b1) >>> 16;
   }
 
-  get mtu(): number {
-    return this.#context.mtu;
+  follow(other: Route | null): void {
+    const { neighbours, nowhere } = this.#context;
+    const former = this.#neighbour;
+    this.#neighbour = other === null ? nowhere : (other as IpRoute).#neighbour;
+    this.#neighbour.users++;
+    this.mtu = other?.mtu ?? this.mtu;
+    neighbours.release(former);
+    other?.release();
   }
 
   remoteAddress(): string {
@@ -65,6 +74,7 @@ export class IpRoute implements Route {
     const headerBytes = LINK_BYTES + this.ipHeaderBytes + this.#tcpHeaderBytes;
     this.#writeHeaders(header, length, segmentBytes, ecn);
     if (this.#neighbour.mac.isZero) {
+      if (this.#neighbour === this.#context.nowhere) return metrics.add(Drop.no_route);
       if (length > 0) metrics.add(Drop.no_neighbour);
       return neighbours.resolve(this.#neighbour, length > 0 ? null : output.save(headerBytes));
     }

@@ -3,7 +3,7 @@ import type { Gather } from "../wire/gather.ts";
 
 /** The two addresses of a conversation. Instances handed to TCP are reused: copy, do not keep. */
 export interface AddressPair {
-  /** Which of our addresses, by its place in the host's list. It also fixes the IP version. */
+  /** Which of our addresses, by an id that starts as its place in the host's list. It also fixes the IP version. */
   readonly local: number;
   /** The peer's address as four big-endian int32. IPv4 fills `remote3` and leaves the rest zero. */
   readonly remote0: number;
@@ -22,7 +22,7 @@ export interface RefusalListener {
 export interface Route {
   /** What the IP header takes from a packet: 20 or 40. */
   readonly ipHeaderBytes: number;
-  /** The link's MTU. */
+  /** The link's MTU, or the route's own. Only `follow` changes it. */
   readonly mtu: number;
   listener: RefusalListener | null;
   remoteAddress(): string;
@@ -39,12 +39,14 @@ export interface Route {
   close(data: Gather | null, skip: number, length: number, segmentBytes: number, ecn: number): void;
   /** The peer acknowledged new data, so the next hop works (RFC 4861, section 7.3.1). Cheap. */
   confirm(): void;
+  /** Takes the way of a newer route to the same peer, and releases that. Null is no way at all. */
+  follow(other: Route | null): void;
   release(): void;
 }
 
 export interface IpService {
   /** Returns null if there is no way to the peer, or no room in the neighbour table. */
-  route(addresses: AddressPair): Route | null;
+  route(addresses: AddressPair, localPort: number, remotePort: number): Route | null;
   /** Transmits all queued frames. The memory that they point to is free once this returns. */
   flush(): void;
   /** What the device has yet to send. It may cost a system call. */

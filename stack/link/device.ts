@@ -4,6 +4,7 @@ import { linkShim, type PortHandle, portPointer } from "../../ffi/link.ts";
 import { check, cString, system, SystemError } from "../../ffi/system.ts";
 import type { HostConfig } from "../ip/config.ts";
 import { formatMac, type IpAddress, type Subnet } from "../wire/address.ts";
+import type { FollowOptions } from "./follow.ts";
 
 export const EPERM = 1;
 export const ENOENT = 2;
@@ -46,6 +47,8 @@ export interface Device {
   /** Other hosts share the link, and one of them may have our addresses. */
   readonly mayConflict: boolean;
   readonly takesWholeFrames?: boolean;
+  /** Set if it follows the host's network. */
+  readonly refresh?: FollowOptions["refresh"];
   readonly frameLimits?: Int32Array;
 }
 

@@ -63,8 +63,8 @@ function toThisHost(served: readonly IpAddress[]): Rule[] {
   ];
 }
 
-/** Keeps TCP to our ports from the kernel, until `request.resources` or the process ends. */
-export function keepFromKernel(shared: SharedPorts, request: DeviceRequest): void {
+/** Keeps TCP to our ports from the kernel until `request.resources` ends. Returns whether it can. */
+export function keepFromKernel(shared: SharedPorts, request: DeviceRequest): boolean {
   const { device, ports, addresses } = shared;
   const isListed = request.addresses.length > 0 && addresses.length <= MAX_ADDRESS_RULES;
   const chains = {
@@ -87,6 +87,7 @@ export function keepFromKernel(shared: SharedPorts, request: DeviceRequest): voi
   const name = `${TABLE_PREFIX}${crypto.randomUUID().slice(0, 8)}`;
   try {
     addOwnedTable({ name, device, priority: PRIORITY, chains }, request.resources);
+    return true;
   } catch (error) {
     if (!(error instanceof SystemError)) throw error;
     const need = error.errno === EPERM
@@ -96,6 +97,7 @@ export function keepFromKernel(shared: SharedPorts, request: DeviceRequest): voi
       `${error.message} (that needs ${need}). A firewall that rejects packets will reset ` +
         `clients, unless it accepts port ${ports.join(" and ")} in every connection state.`,
     );
+    return false;
   }
 }
 

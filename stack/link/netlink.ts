@@ -5,22 +5,28 @@ import { IpAddress, type IpVersion, type Mac, Subnet } from "../wire/address.ts"
 import { readMac } from "../wire/ethernet.ts";
 
 /** The names below are those of linux/netlink.h, rtnetlink.h, if_link.h and if_addr.h. */
-const NLMSG = { ERROR: 2, DONE: 3, HEADER_BYTES: 16 };
+export const NLMSG = { ERROR: 2, DONE: 3, HEADER_BYTES: 16 };
 const NLM_F = { REQUEST: 1, ACK: 4, EXCL: 0x200, DUMP: 0x300, CREATE: 0x400 };
-const RTM = { NEWLINK: 16, GETLINK: 18, NEWADDR: 20, GETADDR: 22, NEWROUTE: 24, GETROUTE: 26 };
+export const RTM = {
+  ...{ NEWLINK: 16, GETLINK: 18, NEWADDR: 20, GETADDR: 22, NEWROUTE: 24, GETROUTE: 26 },
+  ...{ NEWNEIGH: 28, GETNEIGH: 30, GETRULE: 34 },
+};
 const IFLA = { ADDRESS: 1, IFNAME: 3, MTU: 4, TXQLEN: 13, AF_SPEC: 26 };
 const IFA = { ADDRESS: 1, LOCAL: 2 };
 const IFA_F = { TEMPORARY: 1, NODAD: 2, DADFAILED: 8 };
-const RTA = { DST: 1, OIF: 4, GATEWAY: 5, PRIORITY: 6, PREFSRC: 7, MULTIPATH: 9, VIA: 18 };
+const RTA = { DST: 1, OIF: 4, PREFSRC: 7 };
 const RT_TABLE = { MAIN: 254, LOCAL: 255 };
 const RT_SCOPE = { UNIVERSE: 0, LINK: 253 };
-const FAMILY = { 4: 2, 6: 10 };
+export const FAMILY = { 4: 2, 6: 10 };
 const IFF_UP = 1;
 const ARPHRD_ETHER = 1;
 const RTN_UNICAST = 1;
 const RTPROT_STATIC = 4;
 const IFLA_INET_CONF = 1;
 const IPV4_DEVCONF_ROUTE_LOCALNET = 26;
+const IFLA_INET6_CONF = 2;
+const DEVCONF_MTU6 = 2;
+const NLA_TYPE_MASK = 0x3fff;
 const IFLA_INET6_ADDR_GEN_MODE = 8;
 const IN6_ADDR_GEN_MODE_NONE = 1;
 const REPLY_BYTES = 65_536;
@@ -31,6 +37,8 @@ export interface Interface {
   /** Null if it is not Ethernet. */
   readonly mac: Mac | null;
   readonly mtu: number;
+  /** Set if IPv6 has a lower one, as from a router's advertisement. */
+  readonly ipv6Mtu?: number;
   readonly isUp: boolean;
 }
 
@@ -41,10 +49,7 @@ export interface InterfaceAddress {
   readonly isServable: boolean;
 }
 
-export interface KernelRoute {
-  readonly destination: Subnet;
-  readonly gateway: IpAddress | null;
-}
+export type Attributes = Map<number, DataView>;
 
 export function u32(value: number): number[] {
   return [...new Uint8Array(Uint32Array.of(value).buffer)];
@@ -69,16 +74,25 @@ export function* records(view: DataView, start: number): Generator<DataView> {
   }
 }
 
-export function attributes(view: DataView, start: number): Map<number, DataView> {
-  const entry = (record: DataView) => [record.getUint16(2, true), slice(record, 4)] as const;
+export function attributes(view: DataView, start: number): Attributes {
+  const entry = (record: DataView) =>
+    [record.getUint16(2, true) & NLA_TYPE_MASK, slice(record, 4)] as const;
   return new Map(records(view, start).map(entry));
 }
 
-function versionOf(message: DataView): IpVersion | undefined {
+export function readU32(found: Attributes, type: number): number | undefined {
+  return found.get(type)?.getUint32(0, true);
+}
+
+export function readText(value: DataView | undefined): string {
+  return new TextDecoder().decode(value).replace(/\0+$/, "");
+}
+
+export function versionOf(message: DataView): IpVersion | undefined {
   return ([4, 6] as const).find((version) => FAMILY[version] === message.getUint8(0));
 }
 
-function readAddress(value: DataView | undefined, version: IpVersion): IpAddress | null {
+export function readAddress(value: DataView | undefined, version: IpVersion): IpAddress | null {
   return value === undefined ? null : new IpAddress().read(value, 0, version);
 }
 
@@ -107,7 +121,7 @@ function* exchange(what: string, type: number, flags: number, body: number[]): G
   }
 }
 
-function dump(what: string, type: number, headerBytes: number): Generator<DataView> {
+export function dump(what: string, type: number, headerBytes: number): Generator<DataView> {
   return exchange(`Cannot list the ${what}`, type, NLM_F.DUMP, Array(headerBytes).fill(0));
 }
 
@@ -121,9 +135,10 @@ export function listInterfaces(): Interface[] {
     const isEthernet = message.getUint16(2, true) === ARPHRD_ETHER;
     return {
       index: message.getInt32(4, true),
-      name: new TextDecoder().decode(found.get(IFLA.IFNAME)).replace(/\0+$/, ""),
+      name: readText(found.get(IFLA.IFNAME)),
       mac: isEthernet ? readMac(found.get(IFLA.ADDRESS)!, 0) : null,
       mtu: found.get(IFLA.MTU)!.getUint32(0, true),
+      ipv6Mtu: readIpv6Mtu(found),
       isUp: (message.getUint32(8, true) & IFF_UP) !== 0,
     };
   }).toArray();
@@ -134,6 +149,14 @@ export function linkAttributes(index: number): Map<number, DataView> {
   const body = [0, index, 0, 0].flatMap(u32);
   const [message] = exchange(`Cannot examine interface ${index}`, RTM.GETLINK, 0, body);
   return attributes(message, 16);
+}
+
+function readIpv6Mtu(link: Attributes): number | undefined {
+  const inner = (outer: DataView | undefined, type: number) =>
+    outer && attributes(outer, 0).get(type);
+  const settings = inner(inner(link.get(IFLA.AF_SPEC), FAMILY[6]), IFLA_INET6_CONF);
+  const mtu = settings?.getUint32(4 * DEVCONF_MTU6, true);
+  return mtu === readU32(link, IFLA.MTU) ? undefined : mtu;
 }
 
 export function listAddresses(): InterfaceAddress[] {
@@ -149,33 +172,6 @@ export function listAddresses(): InterfaceAddress[] {
       isServable: !unfit && address.isUnicast && !address.isLinkLocal,
     }];
   }).toArray();
-}
-
-/** The main table's routes through one interface, best metric first. */
-export function listRoutes(interfaceIndex: number): KernelRoute[] {
-  return dump("routes", RTM.GETROUTE, 12).flatMap((message) => {
-    const version = versionOf(message);
-    const isPlain = message.getUint8(4) === RT_TABLE.MAIN && message.getUint8(7) === RTN_UNICAST;
-    if (version === undefined || !isPlain) return [];
-    const found = attributes(message, 12);
-    const hop = nextHopOn(interfaceIndex, found);
-    // RTA_VIA is a gateway of the other IP version.
-    if (hop === null || hop.has(RTA.VIA)) return [];
-    const network = readAddress(found.get(RTA.DST), version) ?? new IpAddress(version);
-    return [{
-      destination: new Subnet(network, message.getUint8(1)),
-      gateway: readAddress(hop.get(RTA.GATEWAY), version),
-      metric: found.get(RTA.PRIORITY)?.getUint32(0, true) ?? 0,
-    }];
-  }).toArray().sort((a, b) => a.metric - b.metric);
-}
-
-/** The attributes of a route's first next hop on an interface. */
-function nextHopOn(index: number, route: Map<number, DataView>): Map<number, DataView> | null {
-  const paths = route.get(RTA.MULTIPATH);
-  if (paths === undefined) return route.get(RTA.OIF)?.getInt32(0, true) === index ? route : null;
-  const hop = records(paths, 0).find((record) => record.getInt32(4, true) === index);
-  return hop === undefined ? null : attributes(hop, 8);
 }
 
 function setLink(name: string, flags: number, settings: number[]): void {

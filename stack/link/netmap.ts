@@ -5,7 +5,8 @@ import { formatMac } from "../wire/address.ts";
 import { ETHERNET_BYTES } from "../wire/ethernet.ts";
 import { choosePorts, derivedMac, EACCES, ENOENT, EPERM } from "./device.ts";
 import { type Device, type DeviceRequest, LinkError, openQueue } from "./device.ts";
-import { describeLan } from "./lan.ts";
+import { readHost } from "./host_state.ts";
+import { Lan } from "./lan.ts";
 import { listInterfaces } from "./netlink.ts";
 import { checkNetmapMtu, checkNetmapOffloads, type Obstacle } from "./netmap_checks.ts";
 
@@ -35,7 +36,9 @@ export function openNetmap(name: string, request: DeviceRequest): Device {
   if (nic?.isUp === false) {
     throw new LinkError(`Cannot open netmap:${name}: it is down. Run: ip link set ${name} up`);
   }
-  const { subnets, routes, isKernels } = describeLan(name, nic, request);
+  const state = readHost();
+  const lan = new Lan(name, request, state, false);
+  const { subnets, isKernels } = lan;
   const { queues, bufferBytes } = openRings(name, request, nic && checkNetmapMtu(name, nic.mtu));
   const merging = nic && checkNetmapOffloads(name);
   if (merging) request.log(describe(merging));
@@ -45,7 +48,7 @@ export function openNetmap(name: string, request: DeviceRequest): Device {
     mtu: Math.min(nic?.mtu ?? ETHERNET_MTU, bufferBytes - ETHERNET_BYTES),
     takesUnfinishedChecksums: nic !== undefined,
     addresses: subnets.map(String),
-    routes,
+    ...lan.tables(state),
   };
   return { name, host, ports: choosePorts(request.ports), queues, mayConflict: !isKernels };
 }

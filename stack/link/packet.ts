@@ -1,35 +1,35 @@
 /** `--net packet:IFACE`: a packet socket for each worker, on an interface that the kernel keeps. */
 import { readVariable } from "../../ffi/environment.ts";
 import { linkShim, type PortHandle, portPointer } from "../../ffi/link.ts";
-import { check, system } from "../../ffi/system.ts";
+import { check } from "../../ffi/system.ts";
 import { Addressing } from "../ip/addressing.ts";
 import type { HostConfig } from "../ip/config.ts";
-import { formatMac, type IpAddress, parseMac } from "../wire/address.ts";
+import { formatMac, parseMac } from "../wire/address.ts";
 import { multicastMac, writeMac } from "../wire/ethernet.ts";
 import { ALL_NODES, solicitedNode } from "../wire/icmp.ts";
-import { addressInUse, choosePorts, claim, derivedMac, EACCES, EPERM } from "./device.ts";
-import { checkAdvised, type Device, type DeviceRequest, LinkError, openQueue } from "./device.ts";
+import { addressInUse, choosePorts, claim, derivedMac, EPERM } from "./device.ts";
+import { type Device, type DeviceRequest, LinkError, openQueue } from "./device.ts";
 import { describeBypass, keepFromKernel } from "./firewall.ts";
 import { followFrameLimits } from "./frame_limits.ts";
-import { describeLan } from "./lan.ts";
+import { HeldPorts } from "./held_ports.ts";
+import { type HostState, readHost } from "./host_state.ts";
+import { Lan } from "./lan.ts";
 import { type Interface, listInterfaces } from "./netlink.ts";
 import { packetFilter } from "./packet_filter.ts";
-
-const HOLD_ADVICE = {
-  // Newer kernels let nobody else put a filter on a TCP socket.
-  [EPERM]: "sharing the host's address needs root, or CAP_NET_ADMIN as well as CAP_NET_RAW",
-  [EACCES]: "a port below 1024 needs root or CAP_NET_BIND_SERVICE",
-};
 
 export function openPacket(name: string, request: DeviceRequest): Device {
   const { resources } = request;
   const takesWholeFrames = readFrameLayout() === "whole";
   const device = findEthernet(name);
-  const { subnets, routes, isKernels } = describeLan(name, device, request);
+  const state = readHost();
+  const lan = new Lan(name, request, state, true);
+  const { isKernels } = lan;
+  const held = isKernels ? new HeldPorts(request) : null;
+  // A port that is taken on a service address that nobody asked for does not stop the start.
+  for (const { address } of lan.required(state)) held?.hold(address);
+  const subnets = held?.follow(lan.subnets) ?? lan.subnets;
   const addresses = subnets.map(({ address }) => address);
-  const ports = isKernels
-    ? request.ports.map((port) => holdPort(addresses, port, resources))
-    : choosePorts(request.ports);
+  const ports = held?.ports ?? choosePorts(request.ports);
   const taken = isKernels ? undefined : addresses.find((one) => !claim(resources, name, one));
   if (taken) throw addressInUse(taken, "another server");
   const host: HostConfig = {
@@ -37,19 +37,39 @@ export function openPacket(name: string, request: DeviceRequest): Device {
     mac: isKernels ? formatMac(device.mac!) : derivedMac(`${device.mac} ${addresses[0]}`),
     mtu: device.mtu,
     addresses: subnets.map(String),
-    routes,
+    ...lan.tables(state),
     sharedPorts: isKernels ? ports : undefined,
   };
   const sockets = openSockets(device, host, request);
   if (!isKernels) addMacs(sockets[0], device, new Addressing(host));
   request.log(`packet:${name} answers other machines on its network, and not this one`);
-  if (isKernels) keepFromKernel({ device: name, ports, addresses }, request);
+  if (held) held.isShielded = keepFromKernel({ device: name, ports, addresses }, request);
   const bypass = describeBypass(name);
   if (bypass !== null) request.log(bypass);
   reportSmallBuffers(sockets[0], request);
   const queues = sockets.map((one) => [one]);
   const frameLimits = followFrameLimits(device.index, resources);
-  return { name, host, ports, queues, mayConflict: !isKernels, takesWholeFrames, frameLimits };
+  let { mac } = host;
+  const refresh = (state: HostState): HostConfig | null => {
+    const now = state.interfaces.find(({ index }) => index === device.index);
+    if (now === undefined) return null;
+    const addresses = (held?.follow(lan.served(state)) ?? subnets).map(String);
+    if (isKernels && formatMac(now.mac!) !== mac) {
+      replaceFilter(sockets, packetFilter(now.mac!, ports));
+      mac = formatMac(now.mac!);
+    }
+    return { ...host, mac, mtu: now.mtu, addresses, ...lan.tables(state) };
+  };
+  return {
+    name,
+    host,
+    ports,
+    queues,
+    mayConflict: !isKernels,
+    takesWholeFrames,
+    frameLimits,
+    refresh,
+  };
 }
 
 function readFrameLayout(): "whole" | "paged" {
@@ -69,18 +89,6 @@ function findEthernet(name: string): Interface {
   if (device.mac === null) throw fail("it is not an Ethernet interface. Use --net tap or kernel.");
   if (!device.isUp) throw fail(`it is down. Run: ip link set ${name} up`);
   return device;
-}
-
-/** Keeps the kernel from resetting our connections. Returns the port, which it chooses for 0. */
-function holdPort(addresses: IpAddress[], asked: number, resources: DisposableStack): number {
-  const port = Uint16Array.of(asked);
-  for (const address of addresses) {
-    const bytes = address.toBytes();
-    const fd = linkShim().ps_packet_hold_port(bytes, bytes.length, port);
-    const what = `Cannot listen on port ${port[0]} of ${address}`;
-    resources.adopt(checkAdvised(fd, what, HOLD_ADVICE), system().ps_close);
-  }
-  return port[0];
 }
 
 /** The kernel picks a socket by flow hash and their number, which stays as long as the link. */
@@ -112,6 +120,13 @@ function reportSmallBuffers(socket: PortHandle, { limits, log }: DeviceRequest):
     `Packet sockets have ${granted} bytes of buffer instead of ${asked}, which costs speed. ` +
       `Grant CAP_NET_ADMIN, or run: sysctl net.core.wmem_max=${asked} net.core.rmem_max=${asked}`,
   );
+}
+
+function replaceFilter(sockets: PortHandle[], filter: Uint32Array<ArrayBuffer>): void {
+  for (const socket of sockets.map(portPointer)) {
+    const result = linkShim().ps_link_replace_filter(socket, filter, filter.length / 2);
+    check(result, "Cannot replace a packet socket's filter");
+  }
 }
 
 function addMacs(socket: PortHandle, device: Interface, { mac, owned }: Addressing): void {

@@ -4,6 +4,8 @@ import { type IpAddress, parseAddress, parseSubnet } from "../wire/address.ts";
 import { type CapturePlan, createCapture, hasEnded } from "./capture.ts";
 import type { AskedAddress, Device } from "./device.ts";
 import { type DeviceRequest, LinkError, type LinkLimits } from "./device.ts";
+import { type FollowOptions, HostFollower } from "./follow.ts";
+import type { HostState } from "./host_state.ts";
 import { mailboxBuffer, type MailboxPlan } from "./mailbox.ts";
 import { openNetmap } from "./netmap.ts";
 import type { LinkPlan } from "./open.ts";
@@ -38,6 +40,8 @@ export interface PreparedLink extends Disposable {
   readonly addresses: readonly string[];
   /** In the order asked for, with port 0 resolved. */
   readonly ports: readonly number[];
+  /** On a link that follows the host's network, reports each change until it is disposed of. */
+  readonly follow?: (onChange: FollowOptions["onChange"]) => AsyncDisposable;
 }
 
 export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
@@ -71,6 +75,14 @@ export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
     plans,
     addresses: served.map(String),
     ports: device.ports,
+    follow: device.refresh && ((onChange) => {
+      const refresh = (state: HostState) => {
+        const host = device.refresh!(state);
+        // A device that has become too narrow refuses frames, and that is logged.
+        return host && { ...host, mtu: Math.max(MIN_MTU[4], Math.min(host.mtu, MAX_MTU)) };
+      };
+      return new HostFollower({ host: { ...device.host, mtu }, refresh, onChange, log });
+    }),
     [Symbol.dispose]: () => owned.dispose(),
   };
 }

@@ -140,6 +140,17 @@ export class Connection extends Entry
     this.#settle();
   }
 
+  reroute(): void {
+    this.applyPlainAcks();
+    if (this.state === "closed") return;
+    const { route } = this.#output;
+    const formerMtu = route.mtu;
+    route.follow(this.#context.ip.route(this, this.localPort, this.remotePort));
+    if (route.mtu === formerMtu) return;
+    this.#sender.onRouteMtu();
+    this.#settle();
+  }
+
   onTimer(): void {
     this.applyPlainAcks();
     if (this.state === "closed") return;

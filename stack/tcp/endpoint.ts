@@ -116,6 +116,11 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
     if (entry instanceof Connection) entry.onPacketTooBig(sequence, mtu);
   }
 
+  /** The host's routes have changed. A handshake finds its new one when it ends. */
+  reroute(): void {
+    for (const entry of this.#table.entries()) if (entry instanceof Connection) entry.reroute();
+  }
+
   /** Call this once a turn, when its input has been handed over. */
   endInput(): void {
     this.#context.device.look();
@@ -180,7 +185,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   establish(addresses: AddressPair, ack: Segment, agreed: Negotiated, rttMs: number): void {
     const context = this.#context;
     if (this.#isFull()) return sendReset(context, addresses, ack);
-    const route = context.ip.route(addresses);
+    const route = context.ip.route(addresses, ack.destinationPort, ack.sourcePort);
     if (route === null) return;
     const handshake = { addresses, route, ack, agreed, rttMs };
     const connection = new Connection(context, this, handshake, this.#accept);
@@ -226,7 +231,7 @@ export class TcpEndpoint implements TcpInput, ConnectionOwner, HalfOpenOwner, Ti
   #onSyn(addresses: AddressPair, syn: Segment, former?: TimeWait): void {
     const context = this.#context;
     if (this.#isFull()) return sendReset(context, addresses, syn);
-    const route = context.ip.route(addresses);
+    const route = context.ip.route(addresses, syn.destinationPort, syn.sourcePort);
     if (route === null) return;
     const nowMs = context.timers.nowMs;
     const secret = this.#secrets.hash(Purpose.Connection, addresses, syn);

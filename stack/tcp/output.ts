@@ -20,7 +20,8 @@ export function sendHeader(context: TcpContext, route: Route): void {
 
 /** Sends `context.outgoing` to a peer that has no connection. */
 export function sendUnconnected(context: TcpContext, addresses: AddressPair): void {
-  const route = context.ip.route(addresses);
+  const { sourcePort, destinationPort } = context.outgoing;
+  const route = context.ip.route(addresses, sourcePort, destinationPort);
   if (route === null) return;
   sendHeader(context, route);
   route.release();

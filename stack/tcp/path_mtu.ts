@@ -57,6 +57,13 @@ export class PathMtu {
     return true;
   }
 
+  /** The route's MTU has changed. A lower one holds at once, and a higher one is probed for. */
+  onRouteMtu(): void {
+    this.#ceiling = this.#route.mtu;
+    this.#mtu = Math.min(this.#mtu, this.#ceiling);
+    this.#probeMtu = 0;
+  }
+
   /** Timeouts in a row may be a path that drops large packets and says nothing. */
   onTimeout(): void {
     if (++this.#timeouts === 1) this.#mtuBeforeTimeouts = this.#mtu;

@@ -230,6 +230,14 @@ export class Sender {
     this.#recovery.resendAll();
   }
 
+  onRouteMtu(): void {
+    const state = this.state;
+    const formerMss = state.mss;
+    this.#path.onRouteMtu();
+    state.mss = this.#path.mss;
+    if (state.mss < formerMss && state.unacknowledged < state.highest) this.#recovery.resendAll();
+  }
+
   /** Our own device had no room for these bytes. That says nothing of the path. */
   onRefused(start: number, end: number): void {
     const { scoreboard } = this.state;

@@ -73,6 +73,12 @@ export class Table {
     entry.chain = null;
   }
 
+  entries(): Entry[] {
+    const all: Entry[] = [];
+    for (let entry of this.#buckets) for (; entry !== null; entry = entry.chain) all.push(entry);
+    return all;
+  }
+
   discardAll(): void {
     const buckets = this.#buckets;
     for (let i = 0; i < buckets.length; i++) while (buckets[i] !== null) buckets[i]!.discard();

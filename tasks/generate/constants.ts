@@ -8,7 +8,7 @@ import { MAX_KEYS } from "../../server/main/signing.ts";
 import { formatDuration as duration, formatSize as size } from "../../server/options/units.ts";
 import { MAX_WORKERS } from "../../server/options/options.ts";
 import { MAX_VIDEOS } from "../../server/player/list_writer.ts";
-import { MAX_ROUTES } from "../../stack/link/lan.ts";
+import { MAX_ADDRESSES, MAX_FIXED_NEIGHBOURS, MAX_ROUTES } from "../../stack/link/lan.ts";
 import { MAX_WINDOW_BYTES } from "../../stack/tcp/congestion.ts";
 import { MAX_RTO_MS } from "../../stack/tcp/rtt.ts";
 import { MAX_POOL_BYTES } from "../../storage/limits.ts";
@@ -25,7 +25,10 @@ export const CONSTANTS: Readonly<Record<string, readonly [value: string, help: s
     [size(MAX_WINDOW_BYTES), "The congestion window."],
     [duration(MAX_RTO_MS), "The retransmission timeout, after back-off."],
   ],
-  "Our IP and links": [[count(MAX_ROUTES), "Routes taken from the host."]],
+  "Our IP and links": [[count(MAX_ADDRESSES), "Addresses taken from the host."], [
+    count(MAX_ROUTES),
+    "Routes taken from the host.",
+  ], [count(MAX_FIXED_NEIGHBOURS), "Permanent neighbours taken from the host."]],
   "TLS": [
     [size(MAX_HELLO_BYTES), "One ClientHello."],
     [count(MAX_TICKET_SECRETS), "Secrets in the ticket key file."],

@@ -4,7 +4,7 @@ import { Random } from "../../support/seeded.ts";
 import { parseAddress } from "../../../stack/wire/address.ts";
 import { fold } from "../../../stack/wire/checksum.ts";
 import * as frames from "../../support/frames.ts";
-import { FAMILIES, Rig, tcpSegment, testBothVersions } from "./rig.ts";
+import { CONFIG, FAMILIES, Rig, tcpSegment, testBothVersions } from "./rig.ts";
 
 const { concat, icmpFrame, ipFrame, tcpFrame } = frames;
 const [v4, v6] = FAMILIES;
@@ -224,4 +224,46 @@ Deno.test("the longest prefix wins, then the gateway beside the local address", 
   assert.equal(nextHop(0, "192.0.2.9"), "192.0.2.9");
   assert.equal(rig.route("198.51.100.1"), null);
   assert.equal(rig.drops("no_route"), 1);
+});
+
+Deno.test("flows share a route's paths by weight, and each keeps its own", () => {
+  const paths = [{ gateway: "10.0.0.1", weight: 3 }, { gateway: "10.0.0.2", weight: 1 }];
+  const rig = new Rig({
+    routes: [{ destination: "0.0.0.0/0", gateway: "10.0.0.1", paths }],
+    neighbours: paths.map(({ gateway }, i) => ({ address: gateway, mac: `02:00:00:00:00:0${i}` })),
+  });
+  const macFor = (port) => {
+    rig.send(rig.host.route(rig.pair("192.0.2.7"), 80, port));
+    return rig.sent()[0].to.mac;
+  };
+  const ports = Array.from({ length: 400 }, (_, i) => 40_000 + i);
+  const macs = ports.map(macFor);
+  const light = macs.filter((mac) => mac.endsWith("01")).length;
+  assert.ok(light > 70 && light < 130, `${light} of 400`);
+  assert.deepEqual(ports.map(macFor), macs);
+});
+
+for (const { name, us, near, router, far } of FAMILIES) {
+  Deno.test(`a fixed neighbour is never asked for or overruled, until it goes (${name})`, () => {
+    const rig = new Rig({ neighbours: [{ ...router }] });
+    const route = rig.route(far.address);
+    rig.receive(frames.solicitationFrame({ ...router, mac: near.mac }, us.address));
+    rig.sent();
+    const sentLater = () => {
+      rig.send(route);
+      rig.wait(1500);
+      return rig.sent();
+    };
+    rig.wait(100_000);
+    assert.deepEqual(sentLater().map(({ kind, to }) => [kind, to.mac]), [["tcp", router.mac]]);
+    rig.host.reconfigure(CONFIG);
+    assert.equal(sentLater().at(-1).target, router.address);
+  });
+}
+
+Deno.test("a service address does not appear in ARP", () => {
+  const shared = { sharedPorts: [80], addresses: ["10.0.0.99/24"] };
+  const rig = new Rig({ ...shared, linkAddresses: ["10.0.0.80/32"] });
+  rig.send(rig.route("192.0.2.7"));
+  assert.equal(rig.sent()[0].from.address, "10.0.0.80");
 });
