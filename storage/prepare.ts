@@ -26,8 +26,11 @@ export interface SourceOptions {
 /** Dispose of it after every storage that was opened from its plan. */
 export interface Source extends AsyncDisposable {
   readonly plan: SourcePlan;
-  /** Only the names that `wanted` accepts count towards the limit. */
-  list(limit?: number, wanted?: (name: string) => boolean): Promise<Listing>;
+  /**
+   * Only the names that `wanted` accepts count towards the limit. A directory is searched for
+   * dotted ones only with `dotfiles`.
+   */
+  list(limit?: number, wanted?: (name: string) => boolean, dotfiles?: boolean): Promise<Listing>;
 }
 
 export async function prepareSource(options: SourceOptions): Promise<Source> {
@@ -52,9 +55,9 @@ export async function prepareSource(options: SourceOptions): Promise<Source> {
   let lister: Lister | undefined;
   return {
     plan: { queue, poolOrder, directory: root },
-    list: async (limit = DEFAULT_LIST_FILES, wanted) => {
+    list: async (limit = DEFAULT_LIST_FILES, wanted, dotfiles) => {
       if (owned.disposed) throw new Error(`Cannot list ${directory}: it is closed`);
-      return await (lister ??= owned.use(new Lister(root))).list(limit, wanted);
+      return await (lister ??= owned.use(new Lister(root))).list(limit, wanted, dotfiles);
     },
     [Symbol.asyncDispose]: () => owned.disposeAsync(),
   };

@@ -6,6 +6,8 @@ import type { HttpPlan } from "../protocol.ts";
 export interface HttpSettings {
   /** The source whose videos the player page lists. Without one there is no page. */
   readonly browse?: Listable | null;
+  /** Dotted names are served, and so listed. */
+  readonly dotfiles?: boolean;
   readonly log?: (line: string) => void;
 }
 
@@ -19,9 +21,9 @@ function mediaTypes(): Record<string, string> {
 }
 
 export async function prepareHttp(settings: HttpSettings = {}): Promise<PreparedHttp> {
-  const { browse, log = () => {} } = settings;
+  const { browse, dotfiles = false, log = () => {} } = settings;
   const assets = browse ? (await import("../player/assets.ts")).playerAssets() : null;
-  const list = browse ? new VideoListWriter(browse, log) : null;
+  const list = browse ? new VideoListWriter(browse, { dotfiles, log }) : null;
   return {
     plan: {
       mediaTypes: mediaTypes(),

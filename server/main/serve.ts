@@ -167,8 +167,9 @@ class RunningServer implements Server {
     const withheld = this.#withheld;
     const list: typeof source.list = (...args) =>
       source.list(...args).then((listing) => withheld?.omitFrom(listing) ?? listing);
+    const { dotfiles } = settings;
     const browse = settings.browse ? { list } : null;
-    const http = own(await step("source", () => prepareHttp({ browse, log })));
+    const http = own(await step("source", () => prepareHttp({ browse, dotfiles, log })));
     const cpus = settings.pinWorkers ? allowedCpus() : null;
     this.urls = network.urls;
     this.#follow = network.follow;

@@ -7,7 +7,13 @@ export interface Listable {
   list(
     limit: number,
     wanted: (name: string) => boolean,
+    dotfiles: boolean,
   ): Promise<{ files: readonly Video[]; truncated: boolean }>;
+}
+
+export interface ListOptions {
+  readonly dotfiles: boolean;
+  readonly log: (line: string) => void;
 }
 
 export const MAX_VIDEOS = 5000;
@@ -16,7 +22,7 @@ const PLAYABLE = /\.(?:m3u8|mp4|m4v|mov|webm)$/i;
 const INITIALISATION = /(?:^|[/_.-])init(?:[_.-][^/]*)?\.(?:mp4|webm)$/i;
 
 function isVideo(name: string): boolean {
-  return PLAYABLE.test(name) && !INITIALISATION.test(name) && !isHidden(name);
+  return PLAYABLE.test(name) && !INITIALISATION.test(name);
 }
 
 /** As many as the shared memory has room for. */
@@ -36,8 +42,8 @@ export class VideoListWriter implements Disposable {
   readonly #shared = new SharedList();
   #disposed = false;
 
-  constructor(source: Listable, log: (line: string) => void) {
-    this.#serve(source, log);
+  constructor(source: Listable, options: ListOptions) {
+    this.#serve(source, options);
   }
 
   get buffer(): SharedArrayBuffer {
@@ -49,14 +55,15 @@ export class VideoListWriter implements Disposable {
     this.#shared.ring();
   }
 
-  async #serve(source: Listable, log: (line: string) => void): Promise<void> {
+  async #serve(source: Listable, { dotfiles, log }: ListOptions): Promise<void> {
+    const wanted = (name: string) => isVideo(name) && (dotfiles || !isHidden(name));
     while (!this.#disposed) {
       await this.#shared.rung();
       if (this.#disposed) return;
       const startMs = performance.now();
       let list: VideoList = { videos: [], truncated: false, failed: true };
       try {
-        const { files, truncated } = await source.list(MAX_VIDEOS, isVideo);
+        const { files, truncated } = await source.list(MAX_VIDEOS, wanted, dotfiles);
         list = fit(files, truncated);
       } catch (error) {
         if (!this.#disposed) log(`Cannot list the videos: ${oneLine(error)}`);

@@ -63,10 +63,15 @@ export class Lister implements PlacesListener<Asker>, AsyncDisposable {
   }
 
   /**
-   * Lists up to `limit` wanted files, taking the shallowest first. It leaves out dotfiles, what
-   * cannot be read, links that lead where they may not, and links to the root's own directories.
+   * Lists up to `limit` wanted files, taking the shallowest first. It leaves out what cannot be
+   * read, links that lead where they may not, links to the root's own directories and, unless asked
+   * for them, dotfiles.
    */
-  async list(limit: number, wanted: (name: string) => boolean = () => true): Promise<Listing> {
+  async list(
+    limit: number,
+    wanted: (name: string) => boolean = () => true,
+    dotfiles = false,
+  ): Promise<Listing> {
     const files: ListedFile[] = [];
     const directories = [{ name: "", linked: false }];
     const seen = new Set<string>();
@@ -85,7 +90,7 @@ export class Lister implements PlacesListener<Asker>, AsyncDisposable {
       if (found.outside) seen.add(found.identity);
       const names: string[] = [];
       for (const entry of decodeNames(found.entries)) {
-        if (entry[1] === ".") continue;
+        if (entry[1] === "." && (!dotfiles || /^.\.\.?$/.test(entry))) continue;
         if (entriesLeft-- <= 0) break;
         const name = directory.name + entry.slice(1);
         const linked = entry[0] === Entry.link;

@@ -4,7 +4,8 @@ import { PlayerPages } from "../../../server/player/pages.ts";
 import { SharedList } from "../../../server/player/shared_list.ts";
 import { sampleDirectory } from "../../../server/main/sample.ts";
 import { listDirectory } from "../../../storage/directory/list.ts";
-import { until } from "../../support/server.ts";
+import { Scratch } from "../../support/scratch.ts";
+import { runProgram, startServer, until } from "../../support/server.ts";
 import { Rig } from "../../stack/http/harness.ts";
 import { formatRequest } from "../../stack/http/messages.ts";
 
@@ -56,6 +57,25 @@ Deno.test("a directory's list has its videos alone, and follows the source", asy
   assert.deepEqual((await player.videos("/show/")).videos, [{ name: "b.M3U8", size: 1 }]);
   names.push("new.mp4");
   await until("the new video", async () => (await player.videos("/")).videos.length === 4);
+});
+
+Deno.test("a real server lists and serves odd names, with the headers of its flags", async () => {
+  using files = new Scratch({ ".hack/01.mp4": "dotted" });
+  const script = String.raw`printf latin > "$(printf 'Am\351lie.mp4')"`;
+  await runProgram(["sh", "-c", script], { cwd: files.path });
+  const origin = "https://app.example";
+  await using server = await startServer([
+    ...[files.path, "--browse", "--dotfiles", "--cors-origin", origin, "--cors-credentials"],
+    ...["--header", "X-One: a, b", "--header", "X-Two: c"],
+  ]);
+  const get = async (path, ...more) => (await server.curl(...more, server.http + path)).stdout;
+  const names = async (path) =>
+    JSON.parse(await get(`${path}.penstock/videos.json`)).videos.map(({ name }) => name);
+  assert.deepEqual(await names("/"), [".hack/01.mp4", "Am\udce9lie.mp4"]);
+  assert.deepEqual(await names("/.hack/"), ["01.mp4"]);
+  assert.deepEqual([await get("/.hack/01.mp4"), await get("/Am%E9lie.mp4")], ["dotted", "latin"]);
+  const head = await get("/.hack/01.mp4", "-I", "-H", `Origin: ${origin}`);
+  assert.match(head, /Allow-Credentials: true\r\n.*X-One: a, b\r\nX-Two: c\r\n/s);
 });
 
 Deno.test("a list that is too long is cut, and one that fails says so", async () => {
