@@ -28,7 +28,7 @@ namespaceTest("the server's own files are never served or listed", async (t) => 
   await using server = await startServer([
     ...["--config", "c.json", "--cert", "chain.pem", "--key", "key.pem", "--browse"],
     ...["--access-log", "access.log", "--key-log-file", "tls.log", "--pcap", "frames.pcap"],
-    ...["--net", "tap"],
+    ...["--net", "tap", "--limit", "idleFileTimeout=1s"],
   ], { namespace, cwd: files.path });
   const root = signUrl(`${server.http}/`, { key: KEY });
   const own = [
