@@ -131,8 +131,7 @@ export async function runInGuest(workspace, job, { timeoutMs, onLine }) {
     args: [
       ...["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio", "-nic", "none"],
       // Never KVM: inside some virtual machines it opens, and then the guest hangs as it boots.
-      // One processor, since a second spins while the host has the first off its core.
-      ...["-accel", "tcg", "-cpu", "max", "-smp", "1", "-m", "2G"],
+      ...["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2G"],
       ...["-kernel", kernel.image, "-initrd", initramfs, "-append"],
       KERNEL_OPTIONS.join(" "),
       "-virtfs",

@@ -27,6 +27,9 @@ Deno.test("NVMe is served under --user, on a VLAN whose NIC inserts no tags", as
     // Whether the kernel has the fault, and which queue it allows, depend on its version.
     console.log(server.stderr);
   }
+  if (Deno.readTextFileSync("/proc/version").includes("Debian 6.1.176-")) {
+    await server.logged(/vlan7 refuses frames that it must segment/);
+  }
   assert.equal(await dropped(server, "link_full"), 0);
   assert.equal(await dropped(server, "link_error"), 0);
 });

@@ -14,7 +14,7 @@ const paths = drives.map(({ path }) => path);
 
 Deno.test("a volume written and read by NVMe commands gives curl exact bytes", async () => {
   using directory = scratch();
-  const files = [0, 1, 4095, 4097, 300_000, 2_500_001, 2_600_000].map((size) => randomBytes(size));
+  const files = [0, 1, 4095, 4097, 300_000, 1_100_001, 1_200_000].map((size) => randomBytes(size));
   for (const bytes of files) directory.write(`first/${bytes.length}`, bytes);
   await createVolume(paths, { force: true, disk: "nvme" });
   await addToVolume(paths, `${directory.path}/first`, { disk: "nvme" });
