@@ -201,7 +201,7 @@ export class Cubic implements CongestionControl {
     const share = sample.deliveredBytes / window;
     epoch.renoWindow += (epoch.renoWindow < this.#priorWindow ? RENO_ALPHA : 1) * mss * share;
 
-    const seconds = (sample.nowMs + rtt.minimumMs - epoch.startMs) / 1000 - epoch.plateauSeconds;
+    const seconds = (sample.nowMs + rtt.soonestMs - epoch.startMs) / 1000 - epoch.plateauSeconds;
     const curve = epoch.plateau + C * mss * seconds * seconds * seconds;
     const least = this.#priorWindow === 0 ? window * (1 + SEARCH_GROWTH) : window;
     const target = Math.max(least, Math.min(curve, 1.5 * window));

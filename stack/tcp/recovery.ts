@@ -192,7 +192,7 @@ export class Recovery {
     const { rtt, unacknowledged } = this.#state;
     const advances = sample.advancedBytes > 0;
     // The least round trip may yet fall a little.
-    if (advances && this.#undo.onAdvance(sample.nowMs - 0.75 * rtt.minimumMs, echo)) return true;
+    if (advances && this.#undo.onAdvance(sample.nowMs - 0.75 * rtt.soonestMs, echo)) return true;
     if (this.episode !== "timeout" || !this.#onlySilence) return false;
     // F-RTO (RFC 5682, step 3b): something from before the timeout has arrived since. Without SACK,
     // originals that are acknowledged with a resend may have been there all along.

@@ -24,6 +24,11 @@ export class Rtt {
     return this.minimumMs !== Infinity;
   }
 
+  /** No ACK can come sooner than this. Zero until measured, as after a SYN cookie. */
+  get soonestMs(): number {
+    return this.measured ? this.minimumMs : 0;
+  }
+
   /** RTO, before any back-off. */
   get timeoutMs(): number {
     if (!this.measured) return INITIAL_RTO_MS;

@@ -195,7 +195,7 @@ export class Sender {
     // A receiver's window grows as it queues data, so with SACK blocks that does not count.
     const duplicate = position === state.unacknowledged && segment.length === 0 &&
       !windowChanged && segment.sackCount === 0;
-    sample.begin(timers.nowMs, state.pipe, state.rtt.minimumMs);
+    sample.begin(timers.nowMs, state.pipe, state.rtt.soonestMs);
     sample.acks = acks;
     this.#recovery.onAck(segment, position, duplicate, sample);
 
@@ -255,7 +255,7 @@ export class Sender {
     const { pacer } = this.#allowance;
     if (pacer.resumeAtMs <= nowMs) pacer.resumeAtMs = Infinity;
     if (this.#recovery.deadlineMs <= nowMs) {
-      sample.begin(nowMs, this.state.pipe, this.state.rtt.minimumMs);
+      sample.begin(nowMs, this.state.pipe, this.state.rtt.soonestMs);
       this.#recovery.onReorderTimeout(sample);
       this.#keepTimerRunning();
     }

@@ -14,6 +14,7 @@ export const bytesPerMs = (megabits) => megabits * 125;
 export function trial(options) {
   const { megabits = 20, rttMs = 40, queueRtts = 1, seconds = 10, sizes = [2 ** 40] } = options;
   using world = new World({
+    tcpLimits: options.tcpLimits,
     seed: options.seed,
     congestion: options.congestion,
     tickMs: options.tickMs,

@@ -84,6 +84,16 @@ for (const [name, [options, least, most]] of Object.entries(PATHS)) {
   });
 }
 
+Deno.test("with no round trip measured, the ACK of a resend undoes no timeout", () => {
+  const { timesMs } = trial({
+    tcpLimits: { halfOpenConnections: 0 },
+    sizes: [15_000],
+    seconds: 90,
+    client: { ...BARE, mtu: 900, icmp: false },
+  });
+  assert.equal(timesMs.length, 1);
+});
+
 const PLAYERS = [[10, 80, 0.5, 1e6], [30, 40, 2, 1e6], [100, 80, 0.5, 2e6], [100, 10, 1, 2e6]];
 
 for (const [megabits, rttMs, queueRtts, bytes] of PLAYERS) {
