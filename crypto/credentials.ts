@@ -79,17 +79,6 @@ export async function prepareTls(options: TlsOptions): Promise<TlsPlan> {
   return { certificates, selfSigned, tickets, keyLogFile, cipherBackend: chooseBackend() };
 }
 
-/**
- * The warnings that a start would give about a certificate and its chain, each with its fix.
- * Rejects as a start would if the files cannot be used.
- */
-export async function certificateWarnings(files: CertificateFiles): Promise<string[]> {
-  const warnings: string[] = [];
-  const { key } = await loadCertificate(files, (line) => warnings.push(line));
-  key.fill(0);
-  return warnings;
-}
-
 async function loadCertificate(
   { cert, key = cert }: CertificateFiles,
   log: (line: string) => void,

@@ -1,4 +1,7 @@
 /** Which disk queues this process could use, and how well they would do. */
+import { join } from "node:path";
+import { statOrNull } from "../../ffi/toolchain.ts";
+import { remoteMounts } from "../../storage/directory/prepare.ts";
 import { whyNoRing } from "../../storage/queue/create.ts";
 import { findNamespace } from "../../storage/queue/nvme_nodes.ts";
 import {
@@ -52,12 +55,26 @@ export function checkHugePages(): Finding {
   return { topic, status: "lack", detail: "turned off, so each read is many DMA segments", remedy };
 }
 
+/** A mount beneath a source may be dead, so none is entered. */
+export function checkSource(source: string, shimWorks: boolean): Finding[] {
+  const isDirectory = shimWorks && statOrNull(source)?.isDirectory;
+  const mounts = isDirectory ? remoteMounts(source) : [];
+  const reads = checkDirectReads(source, new Set(mounts.map(({ path }) => path)));
+  if (mounts.length === 0) return [reads];
+  const names = mounts.map(({ path, type }) => `${path} (${type})`).join(", ");
+  const detail = `files in ${names} are opened on threads for each request, ` +
+    "which fails while that mount does not answer";
+  return [reads, { topic: "Mounts", status: "lack", detail }];
+}
+
 /** Some file systems refuse O_DIRECT only at the first read, so this reads a block. */
-export function checkDirectReads(source: string): Finding {
+function checkDirectReads(source: string, avoided: ReadonlySet<string>): Finding {
   const topic = "O_DIRECT";
   let file: string | null;
   try {
-    file = Deno.statSync(source).isDirectory ? findFile(source) : source;
+    file = Deno.statSync(source).isDirectory
+      ? findFile(Deno.realPathSync(source), avoided)
+      : source;
   } catch (error) {
     const cause = (error as Error).message.replace(/ \(os error.*/, "");
     return { topic, status: "fault", detail: `cannot read ${source}: ${cause}` };
@@ -77,13 +94,13 @@ export function checkDirectReads(source: string): Finding {
   };
 }
 
-function findFile(root: string): string | null {
+function findFile(root: string, avoided: ReadonlySet<string>): string | null {
   const directories = [root];
   for (let i = 0; i < directories.length && i < MAX_DIRECTORIES; i++) {
     if (i > 0 && !canOpen(directories[i], { read: true })) continue;
     for (const { name, isFile, isDirectory } of Deno.readDirSync(directories[i])) {
-      const path = `${directories[i]}/${name}`;
-      if (name.startsWith(".")) continue;
+      const path = join(directories[i], name);
+      if (name.startsWith(".") || avoided.has(path)) continue;
       if (isFile && canOpen(path, { read: true })) return path;
       if (isDirectory) directories.push(path);
     }

@@ -4,13 +4,7 @@ import { ShimError } from "../../ffi/build.ts";
 import { shimPath } from "../../ffi/library.ts";
 import { system } from "../../ffi/system.ts";
 import { installCommand, IPSEC_MB, Toolchain } from "../../ffi/toolchain.ts";
-import {
-  checkDirectReads,
-  checkHugePages,
-  checkLockedMemory,
-  checkNvme,
-  checkRing,
-} from "./disks.ts";
+import { checkHugePages, checkLockedMemory, checkNvme, checkRing, checkSource } from "./disks.ts";
 import {
   checkDescriptors,
   checkNetmap,
@@ -39,7 +33,7 @@ export function examine(sources: readonly string[]): Finding[] {
     checkRing(shimWorks),
     checkLockedMemory(),
     checkHugePages(),
-    ...sources.map(checkDirectReads),
+    ...sources.flatMap((source) => checkSource(source, shimWorks)),
     checkNvme(shimWorks),
   ];
 }

@@ -22,10 +22,12 @@ const OFFLOADS = {
   "tcp-segmentation-offload": "tso",
 };
 
-function needsCapability(topic: string, name: string, flag: string): Finding {
-  const detail = `${flag} needs ${name}; --net kernel works without`;
+function needsCapabilities(topic: string, names: readonly string[], flag: string): Finding {
+  const needed = names.map((name) => `CAP_${name}`).join(" and ");
+  const detail = `${flag} needs ${needed}; --net kernel works without`;
   if (Deno.uid() === 0) {
-    return { topic, status: "lack", detail, remedy: `docker run --cap-add ${name.slice(4)} ...` };
+    const remedy = `docker run ${names.map((name) => `--cap-add ${name}`).join(" ")} ...`;
+    return { topic, status: "lack", detail, remedy };
   }
   return { topic, status: "lack", detail, remedy: `sudo penstock serve ${flag} --user "$USER"` };
 }
@@ -33,7 +35,7 @@ function needsCapability(topic: string, name: string, flag: string): Finding {
 export function checkTap(): Finding {
   const topic = "TAP";
   if (!hasCapability(Capability.NET_ADMIN)) {
-    return needsCapability(topic, "CAP_NET_ADMIN", "--net tap");
+    return needsCapabilities(topic, ["NET_ADMIN"], "--net tap");
   }
   // Opening the node makes no device.
   if (canOpen("/dev/net/tun", { read: true, write: true })) {
@@ -45,9 +47,12 @@ export function checkTap(): Finding {
 
 export function checkPacketSockets(): Finding {
   const topic = "Packet sockets";
-  return hasCapability(Capability.NET_RAW)
-    ? { topic, status: "ok", detail: "--net packet:IFACE is allowed" }
-    : needsCapability(topic, "CAP_NET_RAW", "--net packet:IFACE");
+  const flag = "--net packet:IFACE";
+  const missing = (["NET_RAW", "NET_ADMIN"] as const).filter((name) =>
+    !hasCapability(Capability[name])
+  );
+  if (missing.length === 0) return { topic, status: "ok", detail: `${flag} is allowed` };
+  return needsCapabilities(topic, missing, flag);
 }
 
 export function checkNetmap(): Finding {

@@ -43,12 +43,33 @@ export interface PreparedSockets extends Disposable {
   readonly ports: readonly number[];
 }
 
-export function prepareSockets(options: SocketOptions): PreparedSockets {
-  const given = options.address?.length ? options.address : [DEFAULT_ADDRESS];
+function readAddresses(texts: readonly string[] = []): string[] {
+  const given = texts.length > 0 ? texts : [DEFAULT_ADDRESS];
   const addresses = [...new Set(given.map((address) => address.split("/")[0]))];
   for (const address of addresses) {
     if (isIP(address) === 0) throw new TypeError(`Cannot listen on ${address}: not an IP address`);
   }
+  return addresses;
+}
+
+/** As in Deno.listen, `::` also takes IPv4, unless IPv4 has been given addresses of its own. */
+function isV6Only(addresses: readonly string[]): boolean {
+  return addresses.some((address) => isIP(address) === 4);
+}
+
+/** Throws as `prepareSockets` would, but never listens, so no client can arrive. */
+export function tryBinding(texts: readonly string[], ports: readonly number[]): void {
+  const addresses = readAddresses(texts);
+  for (const address of addresses) {
+    for (const port of ports) {
+      const bound = kernel().ps_kernel_bind(cString(address), port, +isV6Only(addresses), 0);
+      system().ps_close(checkListen(bound, address, port));
+    }
+  }
+}
+
+export function prepareSockets(options: SocketOptions): PreparedSockets {
+  const addresses = readAddresses(options.address);
   using opened = new DisposableStack();
   const byPort = options.ports.map((port) =>
     listenOnPort(addresses, port, options.workers, opened)
@@ -74,8 +95,7 @@ function listenOnPort(
   workers: number,
   owner: DisposableStack,
 ): ListeningSocket[] {
-  // As in Deno.listen, `::` also takes IPv4, unless IPv4 has been given addresses of its own.
-  const v6Only = addresses.some((address) => isIP(address) === 4);
+  const v6Only = isV6Only(addresses);
   for (let tries = 1;; tries++) {
     using opened = new DisposableStack();
     const sockets: ListeningSocket[] = [];

@@ -78,7 +78,7 @@ function readFrameLayout(): "whole" | "paged" {
   throw new LinkError(`PENSTOCK_FRAMES must be whole or paged, but is ${JSON.stringify(layout)}`);
 }
 
-function findEthernet(name: string): Interface {
+export function findEthernet(name: string): Interface {
   const all = listInterfaces();
   const device = all.find((found) => found.name === name);
   const fail = (why: string) => new LinkError(`Cannot serve on ${name}: ${why}`);

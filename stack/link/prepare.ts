@@ -46,10 +46,8 @@ export interface PreparedLink extends Disposable {
 
 export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
   using resources = new DisposableStack();
-  const { ports, workers, limits, log } = options;
-  const addresses = readAddresses(options.address ?? []);
-  const gateways = (options.gateway ?? []).map(readGateway);
-  const device = open(options.net, { addresses, gateways, ports, workers, limits, log, resources });
+  const { workers, limits, log } = options;
+  const device = open(options.net, requestOf(options, resources));
   const served = device.host.addresses.map((text) => parseSubnet(text).address);
   const mtu = Math.min(device.host.mtu, MAX_MTU);
   const cramped = served.find(({ version }) => mtu < MIN_MTU[version]);
@@ -85,6 +83,13 @@ export async function prepareLink(options: LinkOptions): Promise<PreparedLink> {
     }),
     [Symbol.dispose]: () => owned.dispose(),
   };
+}
+
+export function requestOf(options: LinkOptions, resources: DisposableStack): DeviceRequest {
+  const { ports, workers, limits, log } = options;
+  const addresses = readAddresses(options.address ?? []);
+  const gateways = (options.gateway ?? []).map(readGateway);
+  return { addresses, gateways, ports, workers, limits, log, resources };
 }
 
 function open(net: string, request: DeviceRequest): Device {

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { X509Certificate } from "node:crypto";
 import { bestCipherBackend } from "../../crypto/ciphers.ts";
-import { certificateWarnings, prepareTls } from "../../crypto/credentials.ts";
+import { prepareTls } from "../../crypto/credentials.ts";
 import { suiteName, TLS_CIPHERS, TLS_VERSIONS } from "../support/tls_client.ts";
 import { Bench, concat } from "./harness.ts";
 import { sharedPki } from "./pki.ts";
@@ -192,9 +192,8 @@ Deno.test("a chain that clients would refuse gets a warning that names the fix",
     const lines = [];
     await prepareTls({ certificates: [files], log: (line) => lines.push(line) });
     assert.match(lines.join("\n"), expected);
-    assert.deepEqual(await certificateWarnings(files), lines);
   }
-  assert.deepEqual(await certificateWarnings(pki.root), []);
+  await prepareTls({ certificates: [pki.root], log: assert.fail });
 });
 
 Deno.test("the key log is private, and gets each session's secrets", async () => {

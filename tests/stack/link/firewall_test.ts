@@ -53,13 +53,11 @@ namespaceTest("a stateful firewall resets no client of the host's address", asyn
     await assert.rejects(curl(client, "http://10.80.0.2:81/"), REFUSED);
     assert.match(host.nft("list table inet filter"), /packets 1 .* reject/);
   });
-  await t.step("frames for addresses added later are kept from it too", async () => {
+  await t.step("and on addresses that are added later", async () => {
     host.nft(STATEFUL);
     host.ip("address add 10.83.0.1/32 dev lo");
     host.ip("address add fd80::3/64 dev eth0 nodad");
-    for (const url of ["http://10.83.0.1/", "http://[fd80::3]/"]) {
-      await client.run("curl", ["-g", "--noproxy", "*", "-m", "0.3", url], { check: false });
-    }
+    await site.check(client, ["http://10.83.0.1", "http://[fd80::3]"]);
     assert.doesNotMatch(host.nft("list table inet filter"), /packets [1-9]/);
   });
   await t.step("traffic that is forwarded, or for another interface, goes on", async () => {
