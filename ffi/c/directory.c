@@ -101,7 +101,8 @@ static int is_settled(const struct stat *status) {
 // As lstat, but it asks no remote file system, in case one has just been mounted on `name`.
 static int stat_cached(int directory, const char *name, struct stat *status) {
   struct statx found;
-  int flags = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_STATX_DONT_SYNC | AT_EMPTY_PATH;
+  int flags = AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT | AT_STATX_DONT_SYNC;
+  if (!*name) flags |= AT_EMPTY_PATH;
   if (statx(directory, name, flags, STATX_BASIC_STATS, &found) < 0) return -errno;
   status->st_mode = found.stx_mode;
   status->st_dev = makedev(found.stx_dev_major, found.stx_dev_minor);

@@ -2,12 +2,14 @@
 #include "directory.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <poll.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 
 // Every other type counts as remote, which costs a wrongly judged one only some speed.
 static const char LOCAL_TYPES[] =
@@ -69,7 +71,27 @@ static int add_entry(const char *line) {
   return 1;
 }
 
+// In a chroot, the table lacks the mount that holds "/". This makes a line for it if it is local.
+static void describe_top(char *line, size_t room) {
+#ifdef STATX_MNT_ID
+  struct statx status;
+  struct statfs system;
+  if (statx(AT_FDCWD, "/", AT_STATX_DONT_SYNC, STATX_MNT_ID, &status) < 0) return;
+  if (!(status.stx_mask & STATX_MNT_ID) || (status.stx_attributes & STATX_ATTR_MOUNT_ROOT)) return;
+  if (statfs("/", &system) < 0) return;
+  uint32_t type = system.f_type;
+  if (type == EXT4_SUPER_MAGIC || type == XFS_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC ||
+      type == TMPFS_MAGIC || type == OVERLAYFS_SUPER_MAGIC) {
+    snprintf(line, room, "%d -1 0:0 / / - rootfs", (int)status.stx_mnt_id);
+  }
+#else
+  (void)line, (void)room;
+#endif
+}
+
 static void refresh(void) {
+  static char top[64];
+  if (!table) describe_top(top, sizeof top);
   if (!table && !(table = fopen("/proc/self/mountinfo", "re"))) return;
   struct pollfd change = {fileno(table), POLLPRI, 0};
   if (poll(&change, 1, 0) == 0 && is_whole) return;
@@ -77,7 +99,7 @@ static void refresh(void) {
   rewind(table);
   char *line = NULL;
   size_t line_bytes = 0;
-  is_whole = 1;
+  is_whole = !*top || add_entry(top);
   while (getline(&line, &line_bytes, table) > 0) is_whole &= add_entry(line);
   is_whole &= !ferror(table);
   free(line);

@@ -2,8 +2,9 @@
 import assert from "node:assert/strict";
 import { remoteMounts } from "../../../storage/directory/prepare.ts";
 import { whyNoRing } from "../../../storage/queue/create.ts";
+import { namespaceTest } from "../../support/namespaces.ts";
 import { Random } from "../../support/seeded.ts";
-import { startServer, until } from "../../support/server.ts";
+import { runProgram, startServer, until } from "../../support/server.ts";
 import { command, complete, openDirectory, pump, scratch } from "../harness.ts";
 import { fuseTest, mountFuse } from "./fuse.ts";
 
@@ -204,3 +205,35 @@ fuseTest("a listing leaves out a stopped mount, and says that there may be more"
   mount.resume();
   assert.deepEqual(await list(), [["m/a", "m/film", "near"], false]);
 });
+
+namespaceTest(
+  "a chroot's own disk counts as local, though the table of mounts lacks it",
+  async () => {
+    using top = layout();
+    const code = `
+    import { disk } from "${import.meta.resolve("../../../ffi/disk.ts")}";
+    import { openRoot } from "${import.meta.resolve("../../../storage/directory/prepare.ts")}";
+    import { Arena } from "${import.meta.resolve("../../../ffi/arena.ts")}";
+    import { LookupRecord } from "${import.meta.resolve("../../../storage/directory/record.ts")}";
+    const [shim, arena] = [disk(), new Arena(1 << 20)];
+    const libc = Deno.dlopen("libc.so.6", { chroot: { parameters: ["buffer"], result: "i32" } });
+    if (libc.symbols.chroot(new TextEncoder().encode("${top.path}\\0")) < 0) Deno.exit(2);
+    const record = new LookupRecord(arena, openRoot("/root").root);
+    record.setName("near");
+    console.log(shim.ps_directory_lookup(arena.pointer, record.at) >= 0);`;
+    const script = `mkdir "$0/proc"; mount --rbind /proc "$0/proc"; exec "$@"`;
+    const words = [
+      "unshare",
+      "--mount",
+      "sh",
+      "-ec",
+      script,
+      top.path,
+      Deno.execPath(),
+      "eval",
+      code,
+    ];
+    const { stdout, stderr } = await runProgram(words, { env: { NO_COLOR: "1" } });
+    assert.equal(stdout, "true\n", stderr);
+  },
+);
