@@ -70,9 +70,12 @@ function checkAes(shimWorks: boolean): Finding {
   if (Deno.build.arch !== "x86_64") {
     return { topic, status: "ok", detail: "OpenSSL uses this CPU's AES instructions" };
   }
-  const used = shimWorks
-    ? bestCipherBackend() === "ipsec-mb"
-    : new Toolchain().hasHeader(IPSEC_MB.header);
+  const installed = new Toolchain().hasHeader(IPSEC_MB.header);
+  const used = shimWorks ? bestCipherBackend() === "ipsec-mb" : installed;
+  if (installed && !used) {
+    const detail = "libipsec-mb does not suit this CPU, build or FIPS mode, so OpenSSL encrypts";
+    return { topic, status: "absent", detail };
+  }
   if (!used) {
     const detail = "libipsec-mb is not in use, so OpenSSL encrypts";
     return { topic, status: "lack", detail, remedy: installCommand([IPSEC_MB]) };
