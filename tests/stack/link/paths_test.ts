@@ -48,7 +48,7 @@ for (const icmp of [true, false]) {
     }
     await using server = await site.serve(network.server, `${OWN_HOST} --workers 2`);
     await site.check(network.client, server.urls);
-    assert.ok((await server.metrics()).penstock_refetch_bytes_total > 0);
+    assert.ok((await server.metrics()).penstock_retransmits_total > 0);
   });
 }
 
