@@ -27,6 +27,8 @@ export class PathMtu {
   #expiresAtMs = Infinity;
   #timeouts = 0;
   #mtuBeforeTimeouts: number;
+  /** An undo has raised the size, and no probe has confirmed that since. */
+  #raisedOnTrust = false;
   #probeAtMs = 0;
   #probeWaitMs = FIRST_PROBE_WAIT_MS;
   /** The probe in flight: its MTU, or zero, and its place in the stream. */
@@ -70,8 +72,13 @@ export class PathMtu {
     else this.#mtu = Math.min(this.#mtu, this.#timeouts < 5 ? SAFE_MTU : this.#floor);
   }
 
-  /** The segments from before the timeouts did arrive. */
+  /**
+   * Segments from before the timeouts seem to have arrived. That can be wrong where large ones are
+   * dropped, so it is believed once, and then a probe must show it.
+   */
   onTimeoutUndone(): void {
+    if (this.#raisedOnTrust || this.#mtu >= this.#mtuBeforeTimeouts) return;
+    this.#raisedOnTrust = true;
     this.#mtu = Math.min(this.#ceiling, Math.max(this.#mtu, this.#mtuBeforeTimeouts));
   }
 
@@ -80,6 +87,7 @@ export class PathMtu {
     this.#timeouts = 0;
     if (this.#probeMtu > 0 && position >= this.#probeEnd) {
       this.#mtu = this.#probeMtu;
+      this.#raisedOnTrust = false;
       this.#probeMtu = 0;
       this.#probeWaitMs = FIRST_PROBE_WAIT_MS;
     }

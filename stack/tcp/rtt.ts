@@ -6,6 +6,8 @@ const MIN_MARGIN_MS = 200;
 const MIN_RTT_LIFETIME_MS = 300_000;
 /** A sample is never taken as less than this, so that rates stay finite. */
 const FLOOR_MS = 0.01;
+/** The longest tick. */
+const OWN_DELAY_MS = 4;
 
 /** The round-trip estimate and the retransmission timeout (RFC 6298). */
 export class Rtt {
@@ -24,9 +26,12 @@ export class Rtt {
     return this.minimumMs !== Infinity;
   }
 
-  /** No ACK can come sooner than this. Zero until measured, as after a SYN cookie. */
+  /**
+   * No ACK can come sooner than this. Zero until measured, as after a SYN cookie. The minimum may
+   * include a wait for our own loop, so that is taken off.
+   */
   get soonestMs(): number {
-    return this.measured ? this.minimumMs : 0;
+    return this.measured ? Math.max(0, this.minimumMs - OWN_DELAY_MS) : 0;
   }
 
   /** RTO, before any back-off. */
