@@ -41,23 +41,21 @@ namespaceTest("a device's errors are named, and the shim segments if it cannot",
   const library = `${site.root}/refuse.so`;
   const source = `${import.meta.dirname}/refuse_large_frames.c`;
   assert.equal(new Toolchain().run(["-shared", "-fPIC", "-o", library, source]), null);
+  const broken = `${site.root}/broken`;
   const preload = `LD_PRELOAD=${Deno.env.get("LD_PRELOAD") ?? ""} ${library}`;
   await using server = await startServer(
     [site.directory, "--self-signed", "--net", "packet:eth0"],
-    { namespace: lan.server, prefix: ["env", preload] },
+    { namespace: lan.server, prefix: ["env", preload, `BROKEN=${broken}`] },
   );
   await site.check(lan.client, server.urls);
   await server.logged(/eth0 refuses frames that it must segment \(Cannot allocate memory\)/);
   assert.equal(await dropped(server, "link_error"), 0);
 
-  // This connection's segments become too long for the device.
-  const script = "exec 3<>/dev/tcp/$0/$1; ip -n $2 link set eth0 mtu 1280; " +
-    'printf "GET /4097 HTTP/1.1\\r\\nHost: a\\r\\n\\r\\n" >&3; exec sleep 600';
-  const { port } = new URL(server.http);
-  const client = lan.client.spawn("bash", ["-c", script, lan.hostAddress, port, lan.server.name]);
-  await server.logged(/Cannot send on eth0: Message too long/);
-  client.kill();
-  await client.status;
+  Deno.writeTextFileSync(broken, "");
+  const waiting = site.check(lan.client, [server.http]);
+  await server.logged(/Cannot send on eth0: Input\/output error/);
+  Deno.removeSync(broken);
+  await waiting;
   assert.ok(await dropped(server, "link_error") > 0);
   assert.equal(await dropped(server, "link_full"), 0);
 });

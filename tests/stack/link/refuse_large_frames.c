@@ -1,7 +1,9 @@
-// Preloaded, it makes a packet socket's device fail every frame that asks for segmentation.
+// Preloaded, it makes a packet socket's device fail every frame that asks for segmentation, and
+// every frame at all while the file $BROKEN exists.
 #define _GNU_SOURCE
 #include <errno.h>
 #include <linux/virtio_net.h>
+#include <stdlib.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -12,6 +14,10 @@ static int is_large(const struct mmsghdr *message) {
 }
 
 int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
+  if (access(getenv("BROKEN"), F_OK) == 0) {
+    errno = EIO;
+    return -1;
+  }
   unsigned small = 0;
   while (small < count && !is_large(messages + small)) small++;
   if (small > 0) return syscall(SYS_sendmmsg, fd, messages, small, flags);
