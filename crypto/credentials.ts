@@ -98,7 +98,8 @@ function causeOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-async function load<T>(what: string, path: string, parse: (file: Uint8Array) => T): Promise<T> {
+/** Parses a file of secrets, and wipes its bytes. */
+export async function readSecretFile<T>(path: string, parse: (file: Uint8Array) => T): Promise<T> {
   // Not sized by stat, which says nothing of a pipe or a device.
   const bytes = new Uint8Array(MAX_FILE_BYTES + 1);
   let length = 0;
@@ -109,11 +110,15 @@ async function load<T>(what: string, path: string, parse: (file: Uint8Array) => 
       if (length > MAX_FILE_BYTES) throw new Error("it is larger than 1 MiB");
     }
     return parse(bytes.subarray(0, length));
-  } catch (cause) {
-    throw new Error(`Cannot use the ${what} ${path}: ${causeOf(cause)}`, { cause });
   } finally {
     bytes.fill(0, 0, length);
   }
+}
+
+function load<T>(what: string, path: string, parse: (file: Uint8Array) => T): Promise<T> {
+  return readSecretFile(path, parse).catch((cause) => {
+    throw new Error(`Cannot use the ${what} ${path}: ${causeOf(cause)}`, { cause });
+  });
 }
 
 /** Throws if it cannot be served, and otherwise returns the warnings. */

@@ -1,5 +1,5 @@
 /** Making signed URLs, and reading the keys that sign them. */
-import { MAX_FILE_BYTES } from "../../crypto/credentials.ts";
+import { readSecretFile } from "../../crypto/credentials.ts";
 import { decodeText } from "../../crypto/pem.ts";
 import { encodeName, hasDotSegment, nameOf } from "../../stack/http/target.ts";
 import { covers, makeToken, tokenOf } from "../../stack/http/tokens.ts";
@@ -63,22 +63,10 @@ function splitKeys(text: string): string[] {
   return lines.flatMap((line) => line.split(",")).map((key) => key.trim()).filter(Boolean);
 }
 
-/** The size is counted as it is read, since a pipe or a device has none. */
-async function readKeyFile(path: string): Promise<string> {
-  const bytes = new Uint8Array(MAX_FILE_BYTES + 1);
-  let length = 0;
-  try {
-    using file = await Deno.open(path);
-    for (let read; (read = await file.read(bytes.subarray(length))) !== null;) {
-      length += read;
-      if (length > MAX_FILE_BYTES) throw new Error("it is larger than 1 MiB");
-    }
-    return decodeText(bytes.subarray(0, length));
-  } catch (cause) {
+function readKeyFile(path: string): Promise<string> {
+  return readSecretFile(path, decodeText).catch((cause) => {
     throw new Error(`Cannot read the signing keys in ${path}: ${oneLine(cause)}`, { cause });
-  } finally {
-    bytes.fill(0, 0, length);
-  }
+  });
 }
 
 /**
