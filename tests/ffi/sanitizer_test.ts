@@ -30,7 +30,7 @@ for (
       `const list = (text) => new TextEncoder().encode(text + "\\0");
        const context = tls().ps_tls_context_open(...["", "ECDHE", "X25519", ""].map(list));
        tls().ps_tls_context_close(context);
-       tls().ps_tls_open(context);`,
+       tls().ps_tls_open(context, list(""), 0);`,
       /AddressSanitizer: heap-use-after-free.*ps_tls_open/s,
     ],
   ]
