@@ -11,8 +11,8 @@ export interface Transport {
   remoteAddress(): string;
   /** Names the listener that the client reached. */
   readonly localPort: number;
-  /** Whether it takes bytes well ahead of the wire, so that reading ahead of it gains nothing. */
-  readonly buffered: boolean;
+  /** Whether room comes in large steps, so that reading ahead of it gains nothing. */
+  readonly takesLargeReads: boolean;
   /**
    * How many new bytes are worth fetching now, given that `wanted` wait. Zero means that
    * `onWritable` will follow when that changes. The user may round the answer to whole blocks, as

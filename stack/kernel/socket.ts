@@ -36,7 +36,7 @@ export class KernelSocket implements Transport, Pollable, TimerListener {
   queued = false;
   events = 0;
   readonly localPort: number;
-  readonly buffered = true;
+  readonly takesLargeReads = true;
   /** Set by the network before the first turn. */
   user!: TransportUser;
   readonly #context: SocketContext;

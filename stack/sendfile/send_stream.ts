@@ -222,7 +222,9 @@ export class SendStream implements Task, FetchListener {
     if (span.content === Content.Alert) end = span.end;
     if (span.file !== null) {
       if (!scheduler.admit(this, span.file.disk)) return false;
-      if (end < Math.min(span.end, span.offset + capacity / 2) && !this.#transport.buffered) {
+      if (
+        end < Math.min(span.end, span.offset + capacity / 2) && !this.#transport.takesLargeReads
+      ) {
         this.#ahead ??= new ReadAhead(this.#context, this);
         if (this.#ahead.begin(span, grant)) return false;
       }

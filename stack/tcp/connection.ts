@@ -16,6 +16,8 @@ import type { Remains } from "./time_wait.ts";
 
 /** How long a peer that has our FIN may take to send its own. */
 const FIN_WAIT_2_MS = 60_000;
+/** No home line lies within this, and the window opens about as fast as a disk reads. */
+const SAME_SITE_RTT_MS = 2;
 
 /** The synchronized states of RFC 9293. `HalfOpen` and `TimeWait` stand for the other two. */
 export type State =
@@ -221,8 +223,8 @@ export class Connection extends Entry
 
   // The transport, for the user.
 
-  get buffered(): boolean {
-    return false;
+  get takesLargeReads(): boolean {
+    return this.#sender.state.rtt.minimumMs < SAME_SITE_RTT_MS;
   }
 
   get room(): number {
